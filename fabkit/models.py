@@ -1,7 +1,7 @@
 """Every table of a spec or a process, as a class. The spec reference describes their keys."""
 
 from fabkit.spec.base import Range, Spec, Sweep
-from fabkit.spec.defects import Defect, Site
+from fabkit.spec.defects import Defect, FreeHoles, Site
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.finite import Apodization
 from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
@@ -53,6 +53,7 @@ __all__ = [
     "Etch",
     "Flaws",
     "Free",
+    "FreeHoles",
     "Genetic",
     "Group",
     "LatticeSpec",

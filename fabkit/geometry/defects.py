@@ -210,7 +210,7 @@ def geometry_of(motif: Motif, defect: Defect) -> DefectGeometry:
         raise InputError('a beam has one row of holes. Use kind = "taper" or "Ln", and no row.')
     if defect.kind == "taper" and not motif.is_beam:
         raise InputError('a taper is a cavity in a beam. Use lattice = "beam", or a kind such as "L3".')
-    count = 0 if defect.kind in ("taper", "phase-shift") else int(defect.kind[1:])
+    count = _removed_count(defect.kind)
     offset = 0.0 if count % 2 else float(motif.vectors[0, 0]) / 2
     changes = {(column - count // 2, 0): SiteChange(scale=0) for column in range(count)}
     lattice_shift = defect.length / 2 * defect.is_phase_shift, (defect.width - 1) * float(motif.vectors[1, 1])
@@ -218,7 +218,7 @@ def geometry_of(motif: Motif, defect: Defect) -> DefectGeometry:
         lattice_shift, changes = _taper_changes(defect)
     # The base geometry lacks the spec's `shifts`, `scales` and `sites`, and serves to locate the sites.
     base = DefectGeometry(motif, defect.kind, offset, lattice_shift, dict(changes))
-    outward = zip(zip_longest(defect.shifts, defect.scales), _neighbour_groups(base, count), strict=False)
+    outward = zip(zip_longest(defect.shifts, defect.scales), neighbour_groups(base), strict=False)
     for (shift, scale), sites in outward:
         for site in sites:
             point = base.lattice_point(*site) * (not base.is_waveguide, 1)
@@ -227,7 +227,7 @@ def geometry_of(motif: Motif, defect: Defect) -> DefectGeometry:
             changes[site] = changes.get(site, SiteChange()) + change
     named: set[SiteIndex] = set()
     for entry in defect.sites:
-        for site, change in _mirror_images(base, entry).items():
+        for site, change in mirror_images(base, entry).items():
             if site in named:
                 raise InputError(f"sites: column {site[0]}, row {site[1]} is named twice. Keep one entry.")
             named.add(site)
@@ -236,6 +236,11 @@ def geometry_of(motif: Motif, defect: Defect) -> DefectGeometry:
     # A hole of negligible size, as at the start of a sweep, is removed.
     changes |= {site: SiteChange(scale=0) for site, change in changes.items() if change.scale < MIN_LENGTH}
     return replace(base, changes=changes)
+
+
+def _removed_count(kind: str) -> int:
+    """Return how many adjacent sites of its row a kind of defect leaves out. A W1 lists only one."""
+    return 0 if kind in ("taper", "phase-shift") else int(kind[1:])
 
 
 def _taper_changes(defect: Defect) -> tuple[tuple[float, float], dict[SiteIndex, SiteChange]]:
@@ -256,28 +261,29 @@ def _taper_changes(defect: Defect) -> tuple[tuple[float, float], dict[SiteIndex,
     return (float(shifts[-1]), 0.0), changes
 
 
-def _neighbour_groups(base: DefectGeometry, count: int) -> Iterator[list[SiteIndex]]:
+def neighbour_groups(base: DefectGeometry) -> Iterator[list[SiteIndex]]:
     """Yield the groups of sites that successive `shifts` and `scales` of a defect address, nearest first.
 
     They are the rings of equidistant holes around an H1, the pairs of rows beside a W1, and otherwise the
-    pairs of holes at the ends of the `count` removed sites. A spec's `shifts` and `scales` have at most 20
+    pairs of holes at the ends of the removed sites. A spec's `shifts` and `scales` have at most 20
     entries, so a patch of 43 × 43 sites, or 99 pairs, is enough.
     """
     if base.kind == "H1" and not base.motif.is_beam:
         sites = [(round(math.hypot(*base.lattice_point(*site)), 3), site) for site in base.sites(43, 43)]
         for _, ring in groupby(sorted(sites)[1:], key=lambda entry: entry[0]):
             yield [site for _, site in ring]
+    count = _removed_count(base.kind)
     for step in range(1, 100):
         ends = [((count - 1) // 2 + step, 0), (-(count // 2) - step, 0)]
         yield [(0, step), (0, -step)] if base.is_waveguide else ends
 
 
-def _mirror_images(base: DefectGeometry, entry: Site) -> dict[SiteIndex, SiteChange]:
+def mirror_images(base: DefectGeometry, entry: Site) -> dict[SiteIndex, SiteChange]:
     """Return the change of a site named in the spec and, if it is `mirrored`, of its mirror images."""
     point = base.lattice_point(entry.column, entry.row)
-    signs = (1, -1) if entry.mirrored else (1,)
+    x_signs, y_signs = ((1, -1) if is_mirrored else (1,) for is_mirrored in entry.mirror_axes)
     images: dict[SiteIndex, SiteChange] = {}
-    for x, y in product((1,) if base.is_waveguide else signs, signs):
+    for x, y in product((1,) if base.is_waveguide else x_signs, y_signs):
         site = base.site_at(point * (x, y))
         if site is None:
             raise InputError(

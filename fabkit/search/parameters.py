@@ -1,17 +1,19 @@
 """Finding and substituting a spec's free parameters, which are written as `{value, min, max}`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from pydantic import BaseModel
 
 from fabkit.core.errors import InputError
-from fabkit.spec.base import AnyModel, unchecked_copy
+from fabkit.spec.base import AnyModel, with_numbers
 from fabkit.spec.material import Free
+from fabkit.spec.paths import free_numbers
 
 MAX_PARAMETERS = 60
-"""The most free parameters in one spec. Each costs a solve in every step of a fit."""
+"""The most free parameters in a fit. Each costs a solve in every step."""
+MAX_DESIGN_PARAMETERS = 500
+"""The most free parameters in an optimisation. The work of each step grows as the cube of their number."""
 
 
 @dataclass(frozen=True)
@@ -33,19 +35,19 @@ class Parameter:
         return self.name or self.paths[0]
 
 
-def free_parameters(spec: BaseModel) -> list[Parameter]:
+def free_parameters(spec: BaseModel, limit: int = MAX_PARAMETERS) -> list[Parameter]:
     """Return the free parameters of a spec, in the order in which it has them.
 
     Entries that share a name are one parameter. Its bounds are the intersection of theirs, and it starts at
-    the first entry's value, clipped to those bounds. An empty intersection, or more than `MAX_PARAMETERS`
+    the first entry's value, clipped to those bounds. An empty intersection, or more than `limit`
     parameters, raises InputError.
     """
     groups: dict[tuple[bool, str], dict[str, Free]] = {}
-    for path, free in _free_numbers(spec, ()):
+    for path, free in free_numbers(spec):
         groups.setdefault((bool(free.name), free.name or path), {})[path] = free
-    if len(groups) > MAX_PARAMETERS:
+    if len(groups) > limit:
         raise InputError(
-            f"The spec has {len(groups):,} free numbers, over the limit of {MAX_PARAMETERS}. Fix some, or "
+            f"The spec has {len(groups):,} free numbers, over the limit of {limit}. Fix some, or "
             "give those that are alike one name."
         )
     parameters = []
@@ -63,36 +65,5 @@ def free_parameters(spec: BaseModel) -> list[Parameter]:
 
 def with_values(spec: AnyModel, parameters: Sequence[Parameter], values: Sequence[float]) -> AnyModel:
     """Return a copy of the spec with a plain number in place of each parameter. It is not validated again."""
-    changes: dict[str, Any] = {}
-    for parameter, value in zip(parameters, values, strict=True):
-        for path in parameter.paths:
-            *parents, last = path.split(".")
-            branch = changes
-            for step in parents:
-                branch = branch.setdefault(step, {})
-            branch[last] = float(value)
-    changed: AnyModel = _substitute(spec, changes)
-    return changed
-
-
-def _free_numbers(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Free]]:
-    """Yield the dotted path and the entry of every free number within `node`, which is at `path`."""
-    if isinstance(node, Free):
-        yield ".".join(path), node
-    elif isinstance(node, BaseModel | tuple):
-        for step, member in node if isinstance(node, BaseModel) else enumerate(node):
-            if not isinstance(member, float):
-                yield from _free_numbers(member, (*path, str(step)))
-
-
-def _substitute(node: Any, changes: dict[str, Any] | float) -> Any:
-    """Return a copy of `node` with the numbers that the nested dictionary `changes` holds by key or index."""
-    if isinstance(changes, float):
-        return changes
-    if isinstance(node, BaseModel):
-        fields = {key: _substitute(getattr(node, key), new) for key, new in changes.items()}
-        return unchecked_copy(node, **fields)
-    members = list(node)
-    for index, new in changes.items():
-        members[int(index)] = _substitute(members[int(index)], new)
-    return tuple(members)
+    pairs = zip(parameters, values, strict=True)
+    return with_numbers(spec, {path: value for parameter, value in pairs for path in parameter.paths})

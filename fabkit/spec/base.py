@@ -41,6 +41,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import InputFile, read_input
 from fabkit.spec.messages import explain
+from fabkit.spec.paths import changed_keys
 
 MAX_SAMPLES = 200_000
 """The most values in one range or list. It bounds the memory and time that a mistyped count can cost."""
@@ -116,8 +117,12 @@ class SpecModel(BaseModel):
             super().__setattr__(name, value)
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with these keys changed, validated like a new model."""
-        changed = type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
+        """Return a copy with these keys changed, validated like a new model.
+
+        A key may be a dotted path, as in `replace(**{"defects.0.shifts.0": 0.21})`. A number fixes a free
+        number, unless the path ends in `.value`. Free numbers that share its name change with it.
+        """
+        changed = type(self)(**changed_keys(self, changes))
         changed.__pydantic_private__ = copy(self.__pydantic_private__)
         return changed
 
@@ -165,6 +170,32 @@ def _implied_keys(model: type[BaseModel]) -> dict[str, Any]:
 def unchecked_copy(model: AnyModel, **changes: Any) -> AnyModel:
     """Return a changed copy without validation, for inner loops whose values are known to be valid."""
     return BaseModel.model_copy(model, update=changes)
+
+
+def with_numbers(model: AnyModel, numbers: Mapping[str, float]) -> AnyModel:
+    """Return a copy with the number at each dotted path replaced, without validation."""
+    changes: dict[str, Any] = {}
+    for path, value in numbers.items():
+        *parents, last = path.split(".")
+        branch = changes
+        for step in parents:
+            branch = branch.setdefault(step, {})
+        branch[last] = float(value)
+    changed: AnyModel = _substitute(model, changes)
+    return changed
+
+
+def _substitute(node: Any, changes: dict[str, Any] | float) -> Any:
+    """Return a copy of `node` with the numbers that the nested dictionary `changes` holds by key or index."""
+    if isinstance(changes, float):
+        return changes
+    if isinstance(node, BaseModel):
+        fields = {key: _substitute(getattr(node, key), new) for key, new in changes.items()}
+        return unchecked_copy(node, **fields)
+    members = list(node)
+    for index, new in changes.items():
+        members[int(index)] = _substitute(members[int(index)], new)
+    return tuple(members)
 
 
 class Stored(SpecModel):
@@ -288,7 +319,8 @@ class Sweep(SpecModel):
     """One axis of a sweep."""
 
     key: str
-    """The numeric key to vary, as a path such as `shapes.0.radius`."""
+    """The numeric key to vary, as a path such as `shapes.0.radius`. Free numbers that share its `name`
+    vary with it."""
     values: Samples
     """The values that it takes."""
 

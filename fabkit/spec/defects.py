@@ -7,16 +7,23 @@ of the mask. Shifts are in units of the lattice period, and scales are relative 
 """
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from fabkit.spec.base import Array, Count, Flag, Many, Number, Or, SpecModel
+from fabkit.spec.material import OrFree, within
 
 MAX_DEFECTS = 100
 """The most defects in one list. It bounds the work that one spec can demand."""
 MAX_DEFECT_EXTENT = 100
 """How many lattice sites from its centre a defect may alter."""
+MAX_SITES = 500
+"""The most entries in a defect's `sites`."""
+MAX_SHIFT = 2
+"""The largest displacement of a hole along x or y, in periods."""
+MAX_SCALE = 5
+"""The largest size of a hole, as a multiple of the usual one."""
 
 _KIND_PATTERN = r"^(W1|H1|taper|phase-shift|L[1-9]?[0-9])$"
 """The regular expression for a defect's `kind`: W1, H1, taper, phase-shift, or L0 to L99."""
@@ -24,8 +31,14 @@ _TAPER_KEYS = ("taper_holes", "center_pitch", "center_scale")
 
 SiteIndex = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9)]
 NearbySiteIndex = Annotated[int, Field(strict=True, ge=-MAX_DEFECT_EXTENT, le=MAX_DEFECT_EXTENT)]
-Shift = Annotated[Number, Field(ge=-2, le=2)]
-Scale = Annotated[Number, Field(ge=0, le=5)]
+Shift = Annotated[
+    OrFree[Annotated[Number, Field(ge=-MAX_SHIFT, le=MAX_SHIFT)]], within(-MAX_SHIFT, MAX_SHIFT)
+]
+Scale = Annotated[OrFree[Annotated[Number, Field(ge=0, le=MAX_SCALE)]], within(0, MAX_SCALE)]
+Mirrors = Annotated[
+    Annotated[Flag, Tag("<both>")] | Annotated[Literal["x", "y"], Tag("<one>")],
+    Discriminator(lambda value: "<one>" if isinstance(value, str) else "<both>"),
+]
 
 
 def _check_kind(kind: Any) -> Any:
@@ -56,8 +69,33 @@ class Site(SpecModel):
     scale: Scale = 1
     """Its hole's size, as a multiple of the usual one. 0 leaves it out. A site that the defect's kind
     leaves out is put back at this size."""
-    mirrored: Flag = False
-    """Whether its mirror images in x and y about the defect's middle change with it."""
+    mirrored: Mirrors = False
+    """Whether its mirror images in x and y about the defect's middle change with it. With `"x"` or `"y"`,
+    only its image under x → −x or y → −y does."""
+
+    @property
+    def mirror_axes(self) -> tuple[bool, bool]:
+        """Whether the site's images under x → −x, and under y → −y, change with it."""
+        return self.mirrored in (True, "x"), self.mirrored in (True, "y")
+
+
+class FreeHoles(SpecModel):
+    """The holes near a defect, whose positions and sizes `[optimize]` varies. Its mirror planes are kept."""
+
+    within: Annotated[Number, Field(gt=0, le=30)]
+    """The greatest distance of a free hole's lattice site from a cavity's centre, or of a free row from a
+    waveguide's axis, in periods."""
+    max_shift: Annotated[Number, Field(ge=0, le=1)] = 0.1
+    """How far each hole may move along x and along y from where the other keys put it, in periods."""
+    max_scale_change: Annotated[Number, Field(ge=0, lt=1)] = 0
+    """How far each hole's `scale` may change either way. At 0, the holes keep their sizes."""
+
+    @model_validator(mode="after")
+    def _check_freedom(self) -> Self:
+        """Refuse a table that frees nothing."""
+        if not (self.max_shift or self.max_scale_change):
+            raise ValueError("max_shift and max_scale_change are both 0, so nothing is free. Raise one.")
+        return self
 
 
 class Defect(SpecModel):
@@ -77,17 +115,19 @@ class Defect(SpecModel):
     the rings of equally distant holes around an H1, or the pairs of rows beside a W1."""
     scales: Annotated[Or[Many[Scale], Array], Field(max_length=20)] = ()
     """The sizes of those same holes, nearest first, as multiples of the usual size."""
-    sites: Annotated[Many[Site], Field(max_length=200)] = ()
+    sites: Annotated[Many[Site], Field(max_length=MAX_SITES)] = ()
     """Any other sites to move, resize or leave out. Their shifts add to `shifts`, and scales multiply."""
-    width: Annotated[Number, Field(ge=0.1, le=10)] = 1
+    free_holes: FreeHoles | None = None
+    """Frees all the holes near the defect for `[optimize]`, as further `sites`."""
+    width: Annotated[OrFree[Annotated[Number, Field(ge=0.1, le=10)]], within(0.1, 10)] = 1
     """A W1's width, as a multiple of the plain one's, between the middles of the rows on either side."""
     taper_holes: Annotated[Count, Field(le=MAX_DEFECT_EXTENT)] = 8
     """How many holes a taper has on each side."""
-    center_pitch: Annotated[Number, Field(ge=0.3, le=2)] = 0.9
+    center_pitch: Annotated[OrFree[Annotated[Number, Field(ge=0.3, le=2)]], within(0.3, 2)] = 0.9
     """The pitch in a taper's middle, in periods. It returns to 1 along a parabola."""
     center_scale: Scale = 1
     """The size of a taper's two middle holes, as a multiple of the usual one. It returns to 1 likewise."""
-    length: Annotated[Number, Field(ge=0, le=10_000)] = 0.5
+    length: Annotated[OrFree[Annotated[Number, Field(ge=0, le=10_000)]], within(0, 10_000)] = 0.5
     """A phase shift's length, in periods. Half a period is a quarter wave, which shifts the grating by π."""
 
     @property
@@ -111,7 +151,7 @@ class Defect(SpecModel):
         ):
             if self.kind != owner and getattr(self, key) != keys[key].default:
                 raise ValueError(f'{key} belongs to kind = "{owner}". Remove it, or change the kind.')
-        for key in ("row", "shifts", "scales", "sites") if self.is_phase_shift else ():
+        for key in ("row", "shifts", "scales", "sites", "free_holes") if self.is_phase_shift else ():
             if getattr(self, key):
                 raise ValueError(f"a phase shift has only a length and a column. Remove {key}.")
         if self.kind == "L0" and not (len(self.shifts) or len(self.scales) or self.sites):

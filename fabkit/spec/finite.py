@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from fabkit.spec.base import Array, Flag, Fraction, Many, Number, Or, SpecModel
+from fabkit.spec.material import OrFree, within
 
 MAX_PERIODS = 1_000_000
 """The most periods of a finite beam, which is about 30 cm of a silicon Bragg grating."""
@@ -19,7 +20,7 @@ class Apodization(SpecModel):
     profile: Literal["gaussian", "raised-cosine", "table"]
     """At a distance u from the middle, as a fraction of the length, the factor is exp(−u²/2σ²) for
     `"gaussian"` and cos²(πu) for `"raised-cosine"`. A `"table"` interpolates `values`."""
-    sigma: Annotated[Number, Field(ge=0.01, le=10)] = _DEFAULT_SIGMA
+    sigma: Annotated[OrFree[Annotated[Number, Field(ge=0.01, le=10)]], within(0.01, 10)] = _DEFAULT_SIGMA
     """The standard deviation σ of a Gaussian profile, as a fraction of the length."""
     values: (
         Annotated[Or[Many[Fraction], Array], Field(min_length=2, max_length=MAX_GRADED_PERIODS)] | None

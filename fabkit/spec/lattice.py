@@ -30,9 +30,10 @@ from fabkit.spec.finite import MAX_PERIODS, Apodization
 from fabkit.spec.layers import Layer
 from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import GapKind, Mask
-from fabkit.spec.material import Material, Tunable, value_of, within
+from fabkit.spec.material import Material, OrFree, Tunable, value_of, within
 from fabkit.spec.shapes import (
     AnyShape,
+    FreeNanometres,
     Nanometres,
     Pixels,
     Point,
@@ -230,7 +231,7 @@ class LatticeSpec(Spec):
     """Later shapes cover earlier ones. They may overlap, and cross the cell's edge."""
     pixels: Pixels | None = None
     """A cell of pixels, in place of shapes."""
-    period_nm: Nanometres | None = None
+    period_nm: FreeNanometres | None = None
     """The period a, which gives the gaps in nm. With a mask, it may stand there instead."""
     wavelength_nm: Nanometres | None = None
     """In place of `period_nm`: the period is chosen to centre a gap on this wavelength."""
@@ -257,14 +258,14 @@ class LatticeSpec(Spec):
     periods: Count | None = None
     """The number of unit cells of a finite beam, a taper's included. It overrides `mask.width_um`; without
     it, a beam with a mask has the periods that fit."""
-    lead_width_nm: Nanometres | None = None
+    lead_width_nm: FreeNanometres | None = None
     """The width of the strip waveguides at both ends of a finite beam. By default they are the beam without
     its holes or teeth, or have the mean width of a sidewall grating."""
     propagation_loss_db_cm: Annotated[Tunable, within(0, 1e5)] = 0.0
     """The propagation loss of a finite beam's waveguide, in dB/cm."""
     finite_method: Literal["auto", "coupled-mode", "full-wave"] = "auto"
     """How a finite beam is solved. Coupled-mode theory suits weak gratings, and leaves out radiation."""
-    chirp: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
+    chirp: Annotated[OrFree[Annotated[Number, Field(ge=-0.5, le=0.5)]], within(-0.5, 0.5)] = 0.0
     """The period of a finite beam grows linearly by this fraction from the first cell to the last, about its
     mean. Each cell is stretched along x."""
     apodization: Apodization | None = None
@@ -436,6 +437,10 @@ class LatticeSpec(Spec):
         """Refuse keys that exclude each other, lack a key that they depend on, or do not suit the lattice."""
         if self.shapes and self.pixels is not None:
             raise ValueError("give either [[shapes]] or [pixels], not both.")
+        if self.mask and any(defect.free_holes for defect in self.mask.defects):
+            raise ValueError(
+                "free_holes needs a defect that is solved. Move it from the mask to [[defects]]."
+            )
         if self.background is not None and self.background_epsilon != 1:
             raise ValueError("give either background or background_epsilon, not both.")
         if self.periodicity != "crystal":

@@ -7,7 +7,7 @@ as "<name>" labels one member of a union, so that pydantic validates a value aga
 
 from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -15,7 +15,9 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag,
 from fabkit.core.errors import suggest
 from fabkit.core.files import read_input
 from fabkit.spec.base import (
+    AnyModel,
     File,
+    Held,
     Name,
     Number,
     Numbers,
@@ -26,7 +28,9 @@ from fabkit.spec.base import (
     all_within,
     check_range,
     sample_values,
+    with_numbers,
 )
+from fabkit.spec.paths import FreeMarker, free_numbers
 
 _SYNONYMS = {
     "air": (),
@@ -87,11 +91,11 @@ def check_columns(wavelength_nm: Samples | None, **columns: Sized | None) -> Non
         raise ValueError("wavelength_nm holds only one wavelength. Give two or more.")
 
 
-class Free(SpecModel):
-    """A number that `fabkit fit` varies. Other commands use its value."""
+class Free(SpecModel, FreeMarker):
+    """A number that `fabkit fit` or `[optimize]` varies. Otherwise its value is used."""
 
     value: Number
-    """Where the fit starts."""
+    """Where the fit or the optimisation starts."""
     min: Number
     """The lower bound."""
     max: Number
@@ -114,6 +118,11 @@ def value_of(number: float | Free) -> float:
     return number.value if isinstance(number, Free) else number
 
 
+def with_plain_numbers(model: AnyModel) -> AnyModel:
+    """Return a copy of a spec, or of one of its tables, with each free number replaced by its value."""
+    return with_numbers(model, {path: free.value for path, free in free_numbers(model)})
+
+
 def within(low: float, high: float, advice: str = "") -> AfterValidator:
     """Return a validator that requires a number, or both bounds of a free one, to lie in a closed range."""
 
@@ -129,6 +138,21 @@ NUMBER_OR_FREE = Discriminator(lambda value: "<free>" if isinstance(value, Mappi
 """Distinguishes a plain number from the table of a free one."""
 Tunable = Annotated[Annotated[Number, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE]
 """A plain number, or a `Free` one that a fit may vary."""
+
+if TYPE_CHECKING:
+    OrFree: TypeAlias = Held | Any
+else:
+
+    class OrFree:
+        """`OrFree[X]` is a number of type X, or a `Free` one, in a key that solvers read as a plain number.
+
+        `with_plain_numbers` replaces the free ones before a spec is solved.
+        """
+
+        def __class_getitem__(cls, number: Any) -> Any:
+            return Annotated[Annotated[number, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE]
+
+
 Index = Annotated[Tunable, within(MIN_INDEX, MAX_INDEX)]
 TunableFraction = Annotated[Tunable, within(0, 1, "Give a fraction: 60% is 0.6.")]
 

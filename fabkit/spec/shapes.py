@@ -2,7 +2,7 @@
 
 Coordinates are Cartesian, in the plane of the crystal. Lengths without a unit in their name are in units of
 the lattice period, and a1 is the first lattice vector. `epsilon` is a relative permittivity. A `Tunable` type
-accepts a number, or a free parameter with bounds, which a fit may vary.
+accepts a number, or a free parameter with bounds, which a fit or an optimisation may vary.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 from fabkit.core.errors import suggest
 from fabkit.spec.base import Array, File, Many, Name, Or, SpecModel, implied_field
 from fabkit.spec.mask import MaskLayer
-from fabkit.spec.material import NUMBER_OR_FREE, FreeEntry, Material, Tunable, within
+from fabkit.spec.material import NUMBER_OR_FREE, FreeEntry, Material, OrFree, Tunable, value_of, within
 
 MAX_VERTICES = 2000
 """The most vertices of a polygon. It bounds the cost of the polygon's Fourier transform."""
@@ -30,7 +30,10 @@ Nanometres = Annotated[float, Field(strict=True, ge=1e-3, le=1e9)]
 Coordinate = Annotated[float, Field(strict=True, ge=-MAX_LENGTH, le=MAX_LENGTH)]
 Point = Or[tuple[Coordinate, Coordinate], Sequence[float] | Array]
 ChipCoordinate = Annotated[float, Field(strict=True, ge=-1e7, le=1e7)]
-Angle = Annotated[float, Field(strict=True, ge=-3600, le=3600)]
+Angle = Annotated[OrFree[Annotated[float, Field(strict=True, ge=-3600, le=3600)]], within(-3600, 3600)]
+FreeCoordinate = Annotated[OrFree[Coordinate], within(-MAX_LENGTH, MAX_LENGTH)]
+Position = Or[tuple[FreeCoordinate, FreeCoordinate], Sequence[FreeCoordinate] | Array]
+FreeNanometres = Annotated[OrFree[Nanometres], within(1e-3, 1e9)]
 
 
 _NUMBER = Tag("<number>")
@@ -54,7 +57,7 @@ class _Shape(_Filled):
     """The permittivity inside the shape."""
     material: Material | None = None
     """In place of `epsilon`: any material."""
-    center: Point = (0.0, 0.0)
+    center: Position = (0.0, 0.0)
     """Where the shape's centroid lies: Cartesian, in periods."""
 
     @model_validator(mode="after")
@@ -129,22 +132,23 @@ class Polygon(_Shape):
 
     shape: Literal["polygon"] = implied_field()
     """The kind of shape."""
-    vertices: Annotated[Or[Many[Point], Array], Field(min_length=3, max_length=MAX_VERTICES)]
+    vertices: Annotated[Or[Many[Position], Array], Field(min_length=3, max_length=MAX_VERTICES)]
     """The corners in order, in either sense: Cartesian, in periods."""
-    center: Point = (0.0, 0.0)
+    center: Position = (0.0, 0.0)
     """An offset that is added to every vertex."""
     rotation_deg: Angle = 0.0
     """Anticlockwise about the centroid."""
 
     @field_validator("vertices")
     @classmethod
-    def _check_simple_polygon(cls, vertices: tuple[Point, ...]) -> tuple[Point, ...]:
+    def _check_simple_polygon(cls, vertices: tuple[Position, ...]) -> tuple[Position, ...]:
         """Refuse a polygon that has no area, or that crosses or touches itself."""
         import shapely
 
-        if shapely.MultiPoint(vertices).convex_hull.area < MIN_LENGTH**2:
+        corners = [(value_of(x), value_of(y)) for x, y in vertices]
+        if shapely.MultiPoint(corners).convex_hull.area < MIN_LENGTH**2:
             raise ValueError("the polygon has no area. Give three or more corners that are not on one line.")
-        reason = shapely.is_valid_reason(shapely.Polygon(vertices))
+        reason = shapely.is_valid_reason(shapely.Polygon(corners))
         if reason != "Valid Geometry":
             location = ", ".join(f"{float(x):.4g}" for x in reason.partition("[")[2].rstrip("]").split())
             raise ValueError(
@@ -170,7 +174,7 @@ class LayoutShape(_Shape):
     origin_um: Or[tuple[ChipCoordinate, ChipCoordinate], Sequence[float]] | None = None
     """The point of the file that becomes the cell's origin. The default is the file's own origin, or the
     middle of the polygons if they lie elsewhere."""
-    center: Point = (0.0, 0.0)
+    center: Position = (0.0, 0.0)
     """An offset that is added to every vertex, in periods."""
 
 

@@ -6,15 +6,13 @@ and a dotted key such as `shapes.0.radius`, in which a number is a position in a
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from pydantic import BaseModel
 
 from fabkit.core.errors import InputError, suggest
 from fabkit.spec.base import Spec, sample_values
 from fabkit.spec.documents import validate
+from fabkit.spec.paths import changed_keys, with_shared_names
 
 MAX_POINTS = 40_000
 """The most points in one sweep, which is a grid of 200 × 200. It guards against a mistyped count."""
@@ -58,39 +56,20 @@ def describe_point(spec: Spec, point: Point) -> str:
 
 def spec_at(spec: Spec, point: Point) -> Spec:
     """Return the validated spec at one point of its sweep, without the sweep."""
-    data = spec.model_dump(by_alias=True, exclude_unset=True, exclude={"sweep"})
-    for axis, value in zip(spec.sweep, point, strict=True):
-        path = axis.key.split(".")
-        if path[0] in _UNSWEEPABLE_KEYS:
+    for axis in spec.sweep:
+        if axis.key.split(".")[0] in _UNSWEEPABLE_KEYS:
             raise InputError(f"{axis.key} cannot be swept. Name a numeric key of the design.")
-        data = _with_value(spec, data, path, 0, value)
+        if axis.key not in type(spec).model_fields and "." not in axis.key:
+            raise InputError(
+                f"the spec has no key {axis.key!r}. {suggest(axis.key, type(spec).model_fields)}"
+            )
+    data = changed_keys(spec, {axis.key: value for axis, value in zip(spec.sweep, point, strict=True)})
+    data.pop("sweep", None)
     varied = validate(type(spec), data, spec._source)
     varied._source = spec._source
     return varied
 
 
-def _with_value(model: Any, data: Any, path: Sequence[str], depth: int, value: float) -> Any:
-    """Return a copy of `data` with `value` set at the keys `path[depth:]`.
-
-    `data` holds only what the user set in this part of the spec, or is None if nothing was set. `model` is
-    the same part with its defaults, against which the path is checked.
-    """
-    if depth == len(path):
-        return value
-    step, parent = path[depth], ".".join(path[:depth]) or "the spec"
-    if isinstance(model, BaseModel):
-        names = {field.alias or name: name for name, field in type(model).model_fields.items()}
-        if step not in names:
-            raise InputError(f"{parent} has no key {step!r}. {suggest(step, names)}")
-        table = model.model_dump(by_alias=True, exclude_unset=True) if data is None else data
-        member = getattr(model, names[step])
-        return {**table, step: _with_value(member, table.get(step), path, depth + 1, value)}
-    if isinstance(model, tuple) and model:
-        # Ten digits exceed any list's length, and `int` refuses an extremely long string.
-        if not (step.isdecimal() and len(step) < 10 and int(step) < len(model)):
-            raise InputError(f"{parent} is a list. Follow it with a position from 0 to {len(model) - 1}.")
-        entries = list(model if data is None else data)
-        entries[int(step)] = _with_value(model[int(step)], entries[int(step)], path, depth + 1, value)
-        return entries
-    state = "is not in the spec" if model in (None, ()) else "is a single value, not a table"
-    raise InputError(f"{parent} {state}, so it has no {step!r}. Correct the key, or add the table.")
+def moves_shared_names(spec: Spec) -> bool:
+    """Return whether the sweep also varies free numbers that only share a name with a swept one."""
+    return len(with_shared_names(spec, {axis.key: 0.0 for axis in spec.sweep})) > len(spec.sweep)

@@ -43,6 +43,7 @@ from fabkit.report.folder import copy_names
 from fabkit.report.presentation import Presentation
 from fabkit.spec.documents import input_files
 from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.material import Free, with_plain_numbers
 from fabkit.spectra.device_features import are_ports_swapped, measured_device
 from fabkit.spectra.features import SweepFeatures, find_features
 from fabkit.spectra.prepare import prepare_level, prepare_reflection
@@ -66,7 +67,8 @@ class DeviceMeasurement:
         """
         stored = self.source.result_data.get("period_nm")
         stored_nm = stored if isinstance(stored, float) and stored > 0 else None
-        period_nm = given_period_nm(self.spec) or stored_nm or chosen_period_nm(self.spec)
+        spec = with_plain_numbers(self.spec)
+        period_nm = given_period_nm(spec) or stored_nm or chosen_period_nm(spec)
         mask = None if self.spec.has_exact_mask else self.spec.mask
         return round(round(period_nm / mask.grid_nm) * mask.grid_nm, 6) if mask else period_nm
 
@@ -106,6 +108,12 @@ class DeviceMeasurement:
         spec, measurement = self.spec, self.measurement
         if not (given_period_nm(spec) or given_wavelength_nm(spec)):
             raise InputError(f"{self.source.name} has no size in nm. Give the chip's period_nm.")
+        if isinstance(spec.period_nm, Free) or any(defect.free_holes for defect in spec.defects):
+            key = "a free period_nm" if isinstance(spec.period_nm, Free) else "free_holes"
+            raise InputError(
+                f"{self.source.name} has {key}, which is for [optimize] and cannot be fitted. Give the "
+                "design as it was drawn, such as a run's optimized.toml."
+            )
         stated = [key for key, value in measurement._stated_setup.items() if value]
         if stated and spec.periodicity == "beam":
             raise InputError(

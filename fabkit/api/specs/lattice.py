@@ -26,6 +26,7 @@ from fabkit.report.blocks import Section
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import values_of
 from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.material import with_plain_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class ChipSolution:
 
 def check(spec: LatticeSpec) -> list[Notice]:
     """Raise `InputError` for whatever can be found wrong without solving, and return any warnings."""
+    spec = with_plain_numbers(spec)
     check_scale(spec)
     structure = structure_of(spec, estimate_period_nm(spec))
     if alters_outline(structure):
@@ -60,6 +62,7 @@ def check(spec: LatticeSpec) -> list[Notice]:
 
 def solve(spec: LatticeSpec, resources: Resources) -> ChipSolution:
     """Solve the bands, which may set the period, and then the spectrum from above at that period."""
+    spec = with_plain_numbers(spec)
     try:
         bands = lattice.solve(spec, resources) if spec.asks_for_bands else None
     except InputError as error:  # A lost feature is the likely reason for a missing gap or mode.

@@ -18,7 +18,7 @@ from fabkit.core.threads import single_blas_thread
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, values_of
 from fabkit.spec.base import Spec
-from fabkit.spec.variation import Point, describe_point, spec_at, sweep_points
+from fabkit.spec.variation import Point, describe_point, moves_shared_names, spec_at, sweep_points
 
 HEAD_START_S = 2.0
 """How long a sweep runs in this process before it starts workers, which take about as long to start."""
@@ -57,8 +57,9 @@ def solve(spec: Spec, resources: Resources) -> SweepSolution:
     points = sweep_points(spec)
     rows: list[Row] = []
     head_start_s = 0.0 if KINDS[spec.kind].is_search else HEAD_START_S
+    edition = spec.edition + "-shared" * moves_shared_names(spec)
     with (
-        journal_for(spec, resources, head_start_s, spec.edition) as journal,
+        journal_for(spec, resources, head_start_s, edition) as journal,
         progress("Sweeping", len(points)) as update,
     ):
         for row in journal.map("sweep", partial(_solve_point, spec), points, batch=1 + len(points) // 500):

@@ -23,7 +23,7 @@ from fabkit.masks.mask import mask_layout
 from fabkit.search.parameters import Parameter, free_parameters, with_values
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
-from fabkit.spec.material import Free, value_of
+from fabkit.spec.material import Free, value_of, with_plain_numbers
 from fabkit.spec.shapes import AnyShape, LayoutShape
 
 EDGE_ERROR = "edge_error_nm"
@@ -56,7 +56,8 @@ def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDev
                 f"{option('field')} names a field of a mask's matrix, and the spec has none. Leave it out."
             )
         return ChipDevice(spec, period_nm)
-    layout = mask_layout(spec, cell_of(spec, period_nm), period_nm)
+    drawn = with_plain_numbers(spec)
+    layout = mask_layout(drawn, cell_of(drawn, period_nm), period_nm)
     fields = {exposure.label: exposure for exposure in layout.exposures}
     if field is None and len(fields) > 1:
         raise InputError(

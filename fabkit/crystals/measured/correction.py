@@ -73,7 +73,7 @@ def correct_design(
     edge_error_nm = value_of(fitted.edge_error_nm or 0.0)
     fabricated = unchecked_copy(fitted, edge_error_nm=None)
     design = unchecked_copy(chip.fitted_spec(index, chip.start), edge_error_nm=None)
-    sizes = [parameter for parameter in free_parameters(spec) if all(map(_is_shape_size, parameter.paths))]
+    sizes = [parameter for parameter in free_parameters(spec) if all(map(_is_drawn, parameter.paths))]
     corrected = with_values(fabricated, sizes, [size.start for size in sizes])
     notices = [
         Notice(
@@ -102,9 +102,10 @@ def correct_design(
     return Correction(unchecked_copy(corrected, mask=mask), mask.bias_nm, new_period_nm, notices)
 
 
-def _is_shape_size(path: str) -> bool:
-    """Return whether a parameter's path in the spec belongs to a shape's geometry, and not its material."""
-    return path.split(".")[0] == "shapes" and not {"material", "epsilon"} & set(path.split("."))
+def _is_drawn(path: str) -> bool:
+    """Return whether a parameter's path in the spec belongs to the drawn geometry, and not to a material."""
+    drawn = ("shapes", "defects", "mask", "chirp", "apodization", "lead_width_nm")
+    return path.split(".")[0] in drawn and not {"material", "epsilon"} & set(path.split("."))
 
 
 def _retune_period(
