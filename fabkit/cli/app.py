@@ -168,26 +168,28 @@ def spectrum(
         if others:
             raise InputError(f"{len(files):,} files are given. Name one. {TRACK_HINT}")
         check_one_file(file)
-        text = (
-            json.dumps(spectrum_file.file_contents(file), allow_nan=False)
-            if as_json
-            else _describe_file(file)
-        )
-    echo(text)
+        if as_json:
+            echo(json.dumps(spectrum_file.file_contents(file), allow_nan=False))
+        else:
+            _print_file(file)
 
 
-def _describe_file(path: Path) -> str:
-    """Return a file's format, a line for each spectrum numbered as for `--column`, and the reader's notes."""
-    from fabkit.api.measurements.spectrum_file import file_notices
+def _print_file(path: Path) -> None:
+    """Print a file's format, each spectrum (numbered as for `--column`) and its colour, and any notes."""
+    from fabkit.api.measurements.spectrum_file import file_notices, measured_color
     from fabkit.spectra.readers import read_spectrum
 
     contents = read_spectrum(path)
-    lines = [f"Format: {contents.format}"]
+    echo(f"Format: {contents.format}")
     for number, curve in enumerate(contents.spectra[:_MAX_LISTED_SPECTRA], 1):
-        lines.append(f"{number}. {_describe_spectrum(curve)}")
+        echo(f"{number}. {_describe_spectrum(curve)}")
+        color, sentence = measured_color(contents, curve)
+        if sentence:
+            echo(f"   {sentence}", swatch=color.srgb if color else None)
     if unlisted := contents.spectra[_MAX_LISTED_SPECTRA:]:
-        lines.append(f"… and {len(unlisted):,} more; --json lists them all. {TRACK_HINT}")
-    return "\n".join(lines + [f"Note: {notice.message}" for notice in file_notices(contents)])
+        echo(f"… and {len(unlisted):,} more; --json lists them all. {TRACK_HINT}")
+    for notice in file_notices(contents):
+        echo(f"Note: {notice.message}")
 
 
 def _describe_spectrum(spectrum: Curve) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,9 +52,16 @@ def value_option(metavar: str, help_text: str, *flags: str) -> Any:
     return typer.Option(*flags, metavar=metavar, help=help_text, show_default=False)
 
 
-def echo(text: str, *, err: bool = False) -> None:
-    """Print text that may come from a user's file, with any terminal control characters replaced."""
-    typer.echo(printable(text), err=err)
+def echo(text: str, *, err: bool = False, swatch: str | None = None) -> None:
+    """Print text that may come from a user's file, with any terminal control characters replaced.
+
+    On a terminal, the text is followed by a patch of the colour `swatch`, which has the form "#rrggbb".
+    """
+    patch = ""
+    if swatch and sys.stdout.isatty():
+        red, green, blue = bytes.fromhex(swatch[1:])
+        patch = " " + typer.style(" " * 6, bg=(red, green, blue))
+    typer.echo(printable(text) + patch, err=err)
 
 
 def _fail(code: int, message: str) -> NoReturn:

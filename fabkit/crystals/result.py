@@ -10,6 +10,7 @@ lattice. A key is present only if the spec calls for it.
 
 from fabkit.core.arrays import Floats, Ints, Texts
 from fabkit.masks.result import MaskKeys
+from fabkit.report.colors import ColorKeys
 from fabkit.report.records import OpenRecord, Record
 from fabkit.report.spectrum import SpectrumTable
 from fabkit.search.report import HistoryTable
@@ -328,7 +329,7 @@ class FiniteBeamRecord(Record):
     wavelength_error: float
 
 
-class LatticeSpectrumKeys(Record):
+class LatticeSpectrumKeys(ColorKeys):
     """The keys and tables that `[spectrum]` or a finite beam adds to a lattice's result."""
 
     spectrum: LatticeSpectrumTable

@@ -20,6 +20,7 @@ from fabkit.films.resonances import StackResonances
 from fabkit.films.spectrum import FilmSpectrum, spectrum_grid
 from fabkit.films.stack import LayerList
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
+from fabkit.report.colors import present_simulated_colors
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, format_number, round_to_error, values_of
 from fabkit.report.spectrum import present_reflectance, spectrum_blocks, spectrum_columns
@@ -49,12 +50,14 @@ def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> P
         amplitudes = {name: _amplitudes(spectrum.responses[name]) for name in "sp"}
         tables["amplitudes"] = spectrum_columns(wavelengths, angles, amplitudes)
     opaque = spectrum.on_opaque_substrate
-    return present_reflectance(wavelengths, spectrum.R) + Presentation(
+    colors = present_simulated_colors(wavelengths, angles, {name: one.R for name, one in shown.items()})
+    presentation = present_reflectance(wavelengths, spectrum.R) + Presentation(
         notices=spectrum.notices,
         tables=tables,
         sections=lambda: [Section("Spectrum", spectrum_blocks(wavelengths, angles, shown, beside, opaque))],
         picture="spectrum",
     )
+    return presentation + colors
 
 
 def spectrum_table(spectrum: FilmSpectrum) -> Columns:

@@ -1,6 +1,7 @@
 """The typed records of a film's results. A *key* is an entry of result.json, and the manual defines each."""
 
 from fabkit.core.arrays import Floats, Texts
+from fabkit.report.colors import ColorKeys
 from fabkit.report.records import Record
 from fabkit.report.spectrum import SpectrumTable
 
@@ -26,7 +27,7 @@ class ProfileTable(Record):
     porosity: Floats
 
 
-class FilmKeys(Record):
+class FilmKeys(ColorKeys):
     """The keys and tables that every film's result has."""
 
     spectrum: SpectrumTable

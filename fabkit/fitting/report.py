@@ -18,6 +18,7 @@ from fabkit.fitting.fit import SCALE_PREFIX, Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
+from fabkit.report.colors import LabelledReflectance, present_compared_colors
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, format_with_error, readout_for_key, rms_readout, round_to_error
 from fabkit.spec.material import Doped, Material, Tabulated
@@ -69,7 +70,7 @@ def present_comparison(
     finding = f"The measurement differs from the simulation by {headline['rms']} RMS"
     if (shift := totals.get("center_shift_nm")) is not None and abs(shift) >= 0.05:
         finding += f", and its main band lies {abs(shift):.1f} nm to the {'red' if shift > 0 else 'blue'}"
-    return Presentation(
+    presentation = Presentation(
         data={**totals, "measurements": list(map(_record, comparison.observations, differences))},
         headline=headline,
         finding=f"{finding}.",
@@ -78,6 +79,19 @@ def present_comparison(
         tables={"comparison": table},
         sections=lambda: [_spectra_section(comparison, label, drawn)],
     )
+    return presentation + _present_colors(comparison, label)
+
+
+def _present_colors(comparison: Comparison, label: str) -> Presentation:
+    """Present the measured and the simulated colour of each reflectance that has an absolute scale."""
+    measured, simulated = [], []
+    for number, (one, curve) in enumerate(zip(comparison.observations, comparison.simulated, strict=True)):
+        spectrum, setup = one.measurement, one.setup
+        if spectrum.quantity == "R" and not one.baseline:
+            keys = {"measurement": number, "angle_deg": setup.angle_deg, "polarization": setup.polarization}
+            measured.append(LabelledReflectance(spectrum.name, keys, spectrum.wavelength_nm, spectrum.values))
+            simulated.append(curve)
+    return present_compared_colors(measured, simulated, label)
 
 
 def present_fit(fit: Fit, *derived: Presentation, drawn: Curves | None = None) -> Presentation:
@@ -95,7 +109,9 @@ def present_fit(fit: Fit, *derived: Presentation, drawn: Curves | None = None) -
         finding = f"The model does not explain the measurement: {rms} RMS is left, so distrust its values."
     elif "ambiguous-fit" in codes:
         finding = f"The fit leaves {rms} RMS, but quite different values fit as well."
-    return summary + replace(present_comparison(comparison, "fitted", drawn), headline={}, finding=finding)
+    compared = present_comparison(comparison, "fitted", drawn)
+    colors = {key: readout for key, readout in compared.headline.items() if key not in _TOTALS}
+    return summary + replace(compared, headline=colors, finding=finding)
 
 
 def present_parameters(fit: Estimate) -> Presentation:

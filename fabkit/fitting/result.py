@@ -8,6 +8,7 @@ spectrum measured along a device on a chip.
 from typing import Any
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.report.colors import ColorKeys
 from fabkit.report.records import Record
 
 FITTED_SPEC_FILE = "fitted.toml"
@@ -96,7 +97,7 @@ class FeatureRecord(Record):
     is_resolved: bool
 
 
-class ComparisonKeys(DifferenceKeys, StopBandKeys):
+class ComparisonKeys(DifferenceKeys, StopBandKeys, ColorKeys):
     """The keys of a comparison. `features` and `rms_nm` are for sweeps along a device.
 
     The keys of a stop band are those of the first finite beam.

@@ -66,7 +66,14 @@ class Grid:
     rows: Sequence[Sequence[str]]
 
 
-Block = Chart | Picture | Facts | Grid | str
+@dataclass(frozen=True)
+class Swatches:
+    """Patches of colour, each given as (sRGB value in the form "#rrggbb", label, description)."""
+
+    rows: Sequence[tuple[str, str, str]]
+
+
+Block = Chart | Picture | Facts | Grid | Swatches | str
 """One element of a section. A plain string is a paragraph."""
 
 

@@ -3,17 +3,24 @@
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from fabkit.core.errors import Notice
-from fabkit.spectra.curve import SpectrumFile
+from fabkit.core.errors import InputError, Notice
+from fabkit.report.colorimetry import Color, color_of
+from fabkit.report.colors import color_record, describe_color, missing_color_reason
+from fabkit.spectra.curve import Curve, SpectrumFile
+from fabkit.spectra.prepare import prepare
 from fabkit.spectra.readers import read_spectrum
+
+_MAX_COLORS = 500
+"""The most spectra of one file that get a colour, which bounds the time that a long series takes."""
 
 
 def file_contents(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the file's format, spectra and notices as JSON values, with null for an undefined point."""
     file = read_spectrum(path)
-    spectra = [
+    spectra: list[dict[str, Any]] = [
         {
             "name": spectrum.name,
             "quantity": spectrum.quantity,
@@ -25,7 +32,27 @@ def file_contents(path: str | os.PathLike[str]) -> dict[str, Any]:
         }
         for spectrum in file.spectra
     ]
+    for entry, spectrum in zip(spectra[:_MAX_COLORS], file.spectra, strict=False):
+        if color := measured_color(file, spectrum)[0]:
+            entry["color"] = color_record(color)
     return {"format": file.format, "spectra": spectra, "warnings": [one.record for one in file_notices(file)]}
+
+
+def measured_color(file: SpectrumFile, spectrum: Curve) -> tuple[Color | None, str]:
+    """Return the colour of one of a file's spectra, and a sentence that gives it or says why there is none.
+
+    The result is (None, "") unless the spectrum is visible, and reads as a reflectance without any option.
+    """
+    try:
+        measured = prepare(replace(file, spectra=[spectrum]))
+    except InputError:
+        return None, ""
+    if measured.quantity != "R" or spectrum.auxiliary:
+        return None, ""
+    if (color := color_of(measured.wavelength_nm, measured.values)) is None:
+        return None, missing_color_reason(measured.wavelength_nm)
+    assumption = ", if it is a reflectance" * (spectrum.quantity != "reflectance")
+    return color, f"Colour{assumption}: {describe_color(color)}"
 
 
 def file_notices(file: SpectrumFile) -> Iterator[Notice]:

@@ -13,6 +13,7 @@ import numpy as np
 from fabkit.core.columns import Columns
 from fabkit.crystals.spectrum.solve import MAX_RESOLVED_RESONANCES, LatticeSpectrum, prominence
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
+from fabkit.report.colors import present_simulated_colors
 from fabkit.report.line_shapes import decibel_chart
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Headline, Readout, round_to_error
@@ -63,7 +64,7 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
         return [Section("Spectrum", blocks), Section("Resonances", _resonance_blocks(solved))]
 
     highest = _highest_reflectance(solved, reflectance.headline)
-    return reflectance + Presentation(
+    presentation = reflectance + Presentation(
         finding=finding,
         picture="spectrum",
         data={
@@ -81,6 +82,8 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
         tables=tables,
         sections=sections,
     )
+    reflected = {name: response.R for name, response in responses.items()}
+    return presentation + present_simulated_colors(wavelength_nm, angle_deg, reflected)
 
 
 def _incidence(solved: LatticeSpectrum, polarization: str, angle_deg: float) -> str:
