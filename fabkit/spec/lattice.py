@@ -272,8 +272,12 @@ class LatticeSpec(Spec):
     """How the strength of the grating varies along a finite beam."""
     defects: Annotated[Many[Defect], Field(max_length=MAX_DEFECTS)] = ()
     """Cavities and waveguides, each solved alone, and drawn if there is a mask."""
-    tune: Literal["cavity", "waveguide"] | None = None
-    """With `wavelength_nm`: the period puts the first such defect there, in place of the gap's middle."""
+    tune: Literal["cavity", "waveguide", "slow-light"] | None = None
+    """With `wavelength_nm`: the period puts the first such defect there, in place of the gap's middle.
+    `"slow-light"` puts the centre of the first waveguide's slow-light band there."""
+    slow_light_group_index: Annotated[Number, Field(ge=2, le=500)] | None = None
+    """The first waveguide's slow-light band is the widest range of wavelengths in which the group index stays
+    within 10% of this. By default it is the value, of at least 10, that gives the greatest n_g Δλ/λ."""
     mask: Mask | None = None
     """The lithography mask to write."""
 
@@ -289,6 +293,11 @@ class LatticeSpec(Spec):
             self.gap or (self.mask and self.mask.gap) or self.defects or self.wavelength_nm or self.direction
         )
         return not self.is_lit_from_above or "bands" in self.model_fields_set or bool(wanted)
+
+    @property
+    def asks_for_slow_light(self) -> bool:
+        """Whether the spec names a group index for slow light, or tunes the slow-light band."""
+        return self.slow_light_group_index is not None or self.tune == "slow-light"
 
     @property
     def drawn_defects(self) -> dict[str, Defect]:
@@ -450,6 +459,10 @@ class LatticeSpec(Spec):
                 )
             if self.pixels is not None:
                 raise ValueError(f"a {self.lattice} is made of [[shapes]]. Replace [pixels].")
+        if self.slow_light_group_index and not any(defect.is_waveguide for defect in self.defects):
+            raise ValueError(
+                'slow_light_group_index needs a waveguide. Add [[defects]] with kind = "W1", or remove it.'
+            )
         if self.spectrum is not None and self.slab is None:
             raise ValueError("[spectrum] is that of a film, lit from above. Add [slab] with thickness_nm.")
         if self.slab and self.is_3d and self.slab.sidewall_angle_deg and self.bands.rule != "normal-vector":

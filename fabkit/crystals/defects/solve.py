@@ -163,9 +163,25 @@ class GuidedBand(ScaledMode[WaveguideBand]):
         return self.period_nm / self.frequencies
 
     @property
+    def velocities(self) -> Floats:
+        """The group velocity dω/dk in units of c.
+
+        The corrections for dispersion and for the period vary along the band, and so add to its slope.
+        """
+        mode, log_changes = self.mode, dict[Hashable, Any](period=math.log(self.period_ratio))
+        if (table := self.dispersion) is not None:
+            for label, change in table.log_changes.items():
+                log_changes[label] = np.interp(self.frequencies / self.period_ratio, table.frequency, change)
+        log_slope = mode.velocities / mode.frequencies
+        for key in log_changes if mode.derivatives else ():
+            slope = np.gradient(mode.derivatives[key], mode.k) * self.model.structure.geometry.pitch
+            log_slope = log_slope + slope * log_changes[key] * (mode.k % 0.5 > 0)
+        return np.asarray(self.frequencies * log_slope / self.dispersion_factor)
+
+    @property
     def group_indices(self) -> Floats:
         """The group index c / |dω/dk|, or NaN where the band is flat."""
-        speeds = np.abs(self.mode.velocities) / self.dispersion_factor
+        speeds = np.abs(self.velocities)
         return np.asarray(1 / np.where(speeds > _MIN_GROUP_VELOCITY, speeds, np.nan))
 
     @property
@@ -340,10 +356,10 @@ def _project_bands(solved: SolvedCell, polarization: Polarization) -> ProjectedB
 
 
 def _projected_gap(bands: ProjectedBands, below: int, window: Window, k: float) -> Window:
-    """Return the edges of the projected gap above band number `below`, at the sampled k nearest to `k`.
+    """Return the edges of the projected gap above band number `below`, interpolated linearly in `k`.
 
     They are limited to the fraction `_GAP_MARGIN` beyond the edges of `window`.
     """
-    row = int(np.abs(bands.k - k).argmin())
-    lower = np.fmax(bands.highest[row, below - 1], window[0] * (1 - _GAP_MARGIN))
-    return float(lower), float(np.fmin(bands.lowest[row, below], window[1] * (1 + _GAP_MARGIN)))
+    lower = np.fmax(np.interp(k, bands.k, bands.highest[:, below - 1]), window[0] * (1 - _GAP_MARGIN))
+    upper = np.fmin(np.interp(k, bands.k, bands.lowest[:, below]), window[1] * (1 + _GAP_MARGIN))
+    return float(lower), float(upper)

@@ -109,10 +109,10 @@ class DefectModel:
 def main_defect_index(spec: LatticeSpec) -> int:
     """Return the index of the main defect, whose mode is tuned and is quoted first in the report.
 
-    It is the first waveguide if `spec.tune` is "waveguide", and otherwise the first cavity. If there is no
-    such defect, the index is 0.
+    It is the first waveguide if the spec tunes one or, tuning nothing, asks for slow light. Otherwise it is
+    the first cavity. If there is no such defect, the index is 0.
     """
-    is_waveguide = spec.tune == "waveguide"
+    is_waveguide = spec.tune != "cavity" if spec.tune else spec.asks_for_slow_light
     matches = [index for index, defect in enumerate(spec.defects) if defect.is_waveguide == is_waveguide]
     return matches[0] if matches else 0
 
@@ -120,15 +120,16 @@ def main_defect_index(spec: LatticeSpec) -> int:
 def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: float) -> None:
     """Raise InputError if the defects cannot be solved or tuned. `period_nm` may be an estimate."""
     if spec.tune:
-        if not any(defect.is_waveguide == (spec.tune == "waveguide") for defect in spec.defects):
-            kind = "W1" if spec.tune == "waveguide" else "taper" if spec.periodicity == "beam" else "L3"
+        noun = "cavity" if spec.tune == "cavity" else "waveguide"
+        if not any(defect.is_waveguide == (noun == "waveguide") for defect in spec.defects):
+            kind = "W1" if noun == "waveguide" else "taper" if spec.periodicity == "beam" else "L3"
             raise InputError(
-                f'tune = "{spec.tune}" needs a {spec.tune} to solve. Add [[defects]] with kind = "{kind}"; '
+                f'tune = "{spec.tune}" needs a {noun} to solve. Add [[defects]] with kind = "{kind}"; '
                 "those of [mask] are only drawn."
             )
         if given_wavelength_nm(spec) is None:
             raise InputError(
-                f"tune chooses the period that puts the {spec.tune} on wavelength_nm. Give wavelength_nm in "
+                f"tune chooses the period that puts the {noun} on wavelength_nm. Give wavelength_nm in "
                 "place of period_nm, or remove tune."
             )
     if not spec.defects or any(defect.is_phase_shift for defect in spec.defects):

@@ -1,7 +1,7 @@
 """How the wavelength of the main defect mode depends on the period.
 
 The main mode is a cavity's fundamental resonance, or a waveguide's first band at the edge of the Brillouin
-zone. `solve_tuned` finds the period that puts it on a wavelength.
+zone. `solve_tuned` finds the period that puts it, or the centre of a slow-light band, on a wavelength.
 
 `exposure_wavelengths_nm` finds its wavelength in each exposure of a mask. An exposure is one copy of the
 device, written with its own dose, period and bias. The bias is a deliberate offset of every drawn edge, and
@@ -23,9 +23,11 @@ from fabkit.crystals.bands.period import (
     fixed_point,
 )
 from fabkit.crystals.bands.solve import SolvedCell, solve_cell
+from fabkit.crystals.defects.slow_light import describe_missing_band, slow_light_band
 from fabkit.crystals.defects.solve import (
     DefectMode,
     DefectModes,
+    GuidedBand,
     correct_frequencies,
     host_gaps,
     solve_defects,
@@ -81,7 +83,8 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
                     f"tune: defects.{index} holds no mode in the gap, so no period puts one on "
                     f"{wavelength_nm:g} nm. {_NO_MODE_ADVICE}"
                 )
-            period_ratio *= 1 + (wavelength_nm - main.wavelength_nm) / main.sensitivity("period")
+            tuned_nm = _slow_light_center_nm(main) if spec.tune == "slow-light" else main.wavelength_nm
+            period_ratio *= 1 + (wavelength_nm - tuned_nm) / main.sensitivity("period")
         period_nm *= period_ratio
         if abs(period_ratio - 1) < _MAX_TUNING_EXTRAPOLATION:
             return solve_cell(spec, period_nm, wavelength_nm), modes.rescale(period_ratio)
@@ -89,6 +92,14 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
         f"tune: near a period of {period_nm:.4g} nm, the first mode of defects.{index} enters and leaves the "
         f"gap. {_NO_MODE_ADVICE}"
     )
+
+
+def _slow_light_center_nm(band: DefectMode) -> float:
+    """Return the centre of a waveguide band's slow-light range, or raise InputError if it has none."""
+    assert isinstance(band, GuidedBand)
+    if (slow := slow_light_band(band)) is None:
+        raise InputError(f"tune: {describe_missing_band(band)}")
+    return band.period_nm / slow.center
 
 
 def _coarse_mode_frequency(solved: SolvedCell) -> float:

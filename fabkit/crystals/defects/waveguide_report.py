@@ -26,6 +26,8 @@ from fabkit.crystals.defects.mode_report import (
     none_if_nan,
     sensitivities,
 )
+from fabkit.crystals.defects.slow_light import SlowLightBand, slow_light_band
+from fabkit.crystals.defects.slow_light_report import present_slow_light, slow_light_blocks, slow_light_series
 from fabkit.crystals.defects.solve import DefectModes, GuidedBand
 from fabkit.crystals.defects.structure import main_defect_index
 from fabkit.report.blocks import COLOURS, WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
@@ -66,13 +68,19 @@ def present_waveguides(modes: DefectModes, solved: SolvedCell) -> Presentation:
         span = f"{low} to {high} nm" if solved.period_nm else f"a/λ = {low} to {high}"
         finding = f"The waveguide's main band runs from {span}."
     is_main = solved.spec.defects[main_defect_index(solved.spec)].is_waveguide
+    first = next(index for index, defect in enumerate(solved.spec.defects) if defect.is_waveguide)
+    bands = [band for band in modes.waveguides if band.index == first]
+    slow = slow_light_band(bands[0]) if bands else None
+    slow_light = present_slow_light(slow, bands, solved)
+    picture = "slow-light" if slow and solved.spec.asks_for_slow_light else "waveguide-bands"
     return Presentation(
         data={"waveguides": rows},
-        headline={"cutoff_nm": cutoff} if solved.period_nm else {},
-        finding=finding if is_main else "",
-        picture="waveguide-bands" if is_main and rows else "",
+        headline={**({"cutoff_nm": cutoff} if solved.period_nm else {}), **slow_light.headline},
+        notices=slow_light.notices,
+        finding=f"{finding} {slow_light.finding}".strip() if is_main else "",
+        picture=picture if is_main and rows else "",
         tables={"waveguide_bands": _waveguide_table(rows)} if rows else {},
-        sections=lambda: [_waveguide_section(modes, solved)] if rows else [],
+        sections=lambda: [_waveguide_section(modes, solved, slow)] if rows else [],
     )
 
 
@@ -85,7 +93,7 @@ def _waveguide_table(rows: Sequence[dict[str, Any]]) -> Columns:
     return stack_tables(tables)
 
 
-def _waveguide_section(modes: DefectModes, solved: SolvedCell) -> Section:
+def _waveguide_section(modes: DefectModes, solved: SolvedCell, slow: SlowLightBand | None) -> Section:
     """Return the dispersion diagram, the table of bands, the group indices and the fields."""
     distinct = distinct_modes(modes.waveguides)
     bands = {}
@@ -107,16 +115,19 @@ def _waveguide_section(modes: DefectModes, solved: SolvedCell) -> Section:
     ]
     header = ["Band", "Wave number k", "Frequency a/λ", "Cutoff at k = 0.5 (nm)", *SENSITIVITY_HEADER]
     blocks: list[Block] = [Picture("waveguide-bands", caption, draw, (8.0, 5.2)), Grid(header, grid)]
-    caption = f"The group index, up to {_MAX_GROUP_INDEX_SHOWN}. It grows without bound where a band is flat."
+    highest = max(_MAX_GROUP_INDEX_SHOWN, 2 * slow.group_index if slow else 0)
+    caption = f"The group index, up to {highest:.0f}. It grows without bound where a band is flat."
     x_label = WAVELENGTH if solved.period_nm else "Frequency a/λ"
-    series = [_group_index_series(label, band) for label, band in bands.items()]
+    series = [_group_index_series(label, band, highest) for label, band in bands.items()]
+    series += [slow_light_series(slow, solved.period_nm)] if slow else []
     blocks.append(Chart("group-index", caption, x_label, "Group index", series))
+    blocks += slow_light_blocks(slow, modes.waveguides, solved.period_nm) if slow else []
     return Section("Waveguides", [*blocks, *field_pictures("waveguide", distinct, solved.spec.is_3d)])
 
 
-def _group_index_series(label: str, band: GuidedBand) -> Series:
+def _group_index_series(label: str, band: GuidedBand, highest: float) -> Series:
     x = band.wavelengths_nm if band.model.period_nm else band.frequencies
-    y = np.where(band.group_indices < _MAX_GROUP_INDEX_SHOWN, band.group_indices, np.nan)
+    y = np.where(band.group_indices < highest, band.group_indices, np.nan)
     return Series(label, x, y, "points")
 
 

@@ -6,7 +6,9 @@ Bloch wavenumber k is in units of 2π over the pitch, which is the period along 
 runs along x, and a is the lattice period.
 
 Three things are refined: the grid, the supercell's width along y, and the degree of the polynomials that
-expand the field through the film. A mode is bound if it has converged and is confined to the defect.
+expand the field through the film. A mode is bound if it has converged and is confined to the defect. The
+first band is then solved again at more k-points and on a finer grid, which gives the error of its group
+velocity.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -20,6 +22,16 @@ from fabkit.core.arrays import Floats
 from fabkit.core.progress import progress, tracked
 from fabkit.core.threads import single_blas_thread
 from fabkit.solvers.slab.defects import observables
+from fabkit.solvers.slab.defects.band_tracking import (
+    K_STEP,
+    MIN_BAND_OVERLAP,
+    SLOPE_TOLERANCE,
+    bloch_overlap,
+    follow_mode,
+    guided_limit,
+    track_band,
+    wavenumber,
+)
 from fabkit.solvers.slab.defects.discretization import (
     RESOLUTIONS,
     Discretization,
@@ -35,26 +47,13 @@ from fabkit.solvers.slab.defects.supercell import DefectStructure
 K_POINTS = np.linspace(0, 0.5, 21).round(9)
 """The wavenumbers k at which the bands are solved.
 
-Each costs a full search for modes. A band is cut off at the last of them at which it is guided.
+Each costs a full search for modes. All but the first band end at the last of them at which they are guided.
 """
 
-_OUTPUT_K_STEP = 0.005
-"""The spacing in k at which the interpolated bands are listed."""
-_LIGHT_LINE_MARGIN = 0.012
-"""The fraction by which a mode must lie below the light line.
-
-Closer to it, a band bends too sharply to interpolate, while a wider margin would cut more of the band off.
-"""
 _DIFFERENCE_STEP = 5e-4
 """The step in k for the group velocity. It balances truncation error against single-precision rounding."""
 _MAX_GUIDED_LOSS = 1e-5
 """A mode with a greater 1/Q counts as leaky. This equals the iteration's tolerance, so less may be noise."""
-_MIN_BAND_OVERLAP = 0.6
-"""The least overlap of one band's fields at neighbouring k-points.
-
-It is a heuristic. A higher value breaks a band where its field changes quickly, and a lower one may join
-different bands.
-"""
 _MAX_CLUSTERS = 24
 """The most groups of nearly degenerate modes that are solved at one k-point, which bounds the run time."""
 _MAX_ROUNDS = 5
@@ -64,6 +63,15 @@ _HIGHER_BAND_SLACK = 3
 
 It saves time, since each further refinement solves every k-point again.
 """
+_VELOCITY_ACCURACY = 0.03
+"""The first band is refined until its group velocity changes by less than this fraction.
+
+It is well under the 10% that defines a slow-light band, and one refinement usually meets it.
+"""
+_SMALL_VELOCITY = 0.02
+"""Below this group velocity, in units of c, the change that is allowed stops shrinking with the velocity."""
+_MAX_VELOCITY_ROUNDS = 2
+"""The most refinements of the first band. Each takes about three times as long as the one before."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +81,7 @@ class WaveguideBand:
     Attributes:
         k: the ascending wavenumbers.
         frequencies, velocities: a/λ, and the group velocity in units of c, at each k.
+        velocity_errors: the estimated error of each velocity. It is NaN for all but a waveguide's first band.
         frequency_error: the estimated relative error of a frequency.
         parity: the parity of Hz (TE) or Ez (TM) under y → −y, or 0 without that mirror.
         derivatives: ∂ln ω/∂p at each k, for the parameter p of each perturbation.
@@ -85,6 +94,7 @@ class WaveguideBand:
     k: Floats
     frequencies: Floats
     velocities: Floats
+    velocity_errors: Floats
     frequency_error: float
     parity: int
     derivatives: Mapping[Hashable, Floats]
@@ -108,8 +118,9 @@ def solve_waveguide(
     Within a parity, those that reach the zone edge come first, and then the order is by the frequency at the
     last k.
     """
-    sectors, bands = initial_discretizations(structure, window), []
-    with single_blas_thread(), progress("Waveguide bands", len(sectors)) as update:
+    sectors = initial_discretizations(structure, window)
+    found: list[tuple[list[ReferenceMode], float]] = []
+    with single_blas_thread(), progress("Waveguide bands", len(sectors) + 1) as update:
         for done, sector in enumerate(sectors):
             current = replace(sector, resolution=RESOLUTIONS[1])
             for attempt in range(_MAX_ROUNDS):
@@ -128,19 +139,26 @@ def solve_waveguide(
                 if better == current or not better.fits_memory(window[1]) or attempt == _MAX_ROUNDS - 1:
                     break
                 current = better
-            for chain, terms in zip(chains, errors, strict=True):
-                bands.append(_interpolate_band(chain, float(terms.sum()), perturbations))
+            found += zip(chains, errors.sum(axis=1).tolist(), strict=True)
             update(done + 1, "")
-    return sorted(bands, key=lambda band: (band.parity < 0, band.k[-1] < 0.5, band.frequencies[-1]))
+        found.sort(key=lambda entry: _band_order(entry[0][-1]))
+        return [
+            _interpolate_band(
+                *_converged_chain(chain, projected_gap if number == 0 else None), error, perturbations
+            )
+            for number, (chain, error) in enumerate(found)
+        ]
+
+
+def _band_order(last: ReferenceMode) -> tuple[bool, bool, float]:
+    """Return the key by which `solve_waveguide` sorts a band, given its mode at the last k."""
+    return last.discretization.reported_parities[1] < 0, wavenumber(last) < 0.5, last.frequency
 
 
 def _guided_modes(discretization: Discretization, k: float, gap: Window) -> list[ReferenceMode]:
     """Return the bound modes at one k that lie in the gap and below the light line."""
-    structure, at_k = discretization.structure, replace(discretization, bloch_phases=(k, 0.5))
-    low, high = gap
-    if structure.film is not None:
-        light_line = k / structure.geometry.pitch / structure.film.light_line_index
-        high = min(high, light_line * (1 - _LIGHT_LINE_MARGIN))
+    at_k = replace(discretization, bloch_phases=(k, 0.5))
+    low, high = gap[0], min(gap[1], guided_limit(discretization.structure, k))
     if not low < high:
         return []
     found = sector_modes(at_k, at_k.search((low, high)), (low, high), leaky=False, max_clusters=_MAX_CLUSTERS)
@@ -157,22 +175,16 @@ def _link_chains(modes_by_k: Sequence[list[ReferenceMode]]) -> list[list[Referen
     chains: list[list[ReferenceMode]] = []
     active: list[list[ReferenceMode]] = []
     for points in modes_by_k:
-        overlaps = np.array([_bloch_overlap(chain[-1], point) for chain in active for point in points])
+        overlaps = np.array([bloch_overlap(chain[-1], point) for chain in active for point in points])
         overlaps = overlaps.reshape(len(active), len(points))
         pairs = zip(*linear_sum_assignment(overlaps, maximize=True), strict=True)
-        continued = {new: active[old] for old, new in pairs if overlaps[old, new] > _MIN_BAND_OVERLAP}
+        continued = {new: active[old] for old, new in pairs if overlaps[old, new] > MIN_BAND_OVERLAP}
         active = [continued.get(index, []) for index in range(len(points))]
         for chain, point in zip(active, points, strict=True):
             if not chain:
                 chains.append(chain)
             chain.append(point)
     return chains
-
-
-def _bloch_overlap(first: ReferenceMode, second: ReferenceMode) -> float:
-    """Return the overlap, from 0 to 1, of the periodic parts of two Bloch modes at different k."""
-    transferred = second.modes.operator.transfer_from(first.modes.operator, first.mode.fields)
-    return observables.overlap(transferred, second.mode.fields)
 
 
 def _error_terms(chain: Sequence[ReferenceMode]) -> Floats:
@@ -208,15 +220,45 @@ def _refine(current: Discretization, errors: Floats, frequency: float) -> Discre
     return replace(current, degree=current.degree + 2) if from_degree > 0.25 else current
 
 
-def _interpolate_band(chain: Sequence[ReferenceMode], error: float, steps: Perturbations) -> WaveguideBand:
-    """Return the band through a chain of modes, with the given relative `error` in frequency.
+def _converged_chain(
+    chain: Sequence[ReferenceMode], projected_gap: Callable[[float], Window] | None
+) -> tuple[Sequence[ReferenceMode], CubicHermiteSpline, CubicHermiteSpline | None]:
+    """Return a band's modes, its a/λ as a function of k, and that function before the last refinement.
 
-    The derivatives by the parameters of `steps` are interpolated linearly in k. The field profile extends
-    three pitches along x and up to four periods along y, on each side of the centre.
+    Only a band with a `projected_gap` is refined. It is tracked in shorter steps of k, on the next grid, and
+    with the opposite boundary condition along y, so that the change includes the errors of the interpolation,
+    the grid and the supercell's width. A second refinement also widens the supercell.
     """
-    last, operator = chain[-1], chain[-1].modes.operator
-    pitch = operator.structure.geometry.pitch
-    solved_k = np.array([point.discretization.bloch_phases[0] for point in chain])
+    chain = [
+        replace(point, modes=point.discretization.follow(point.modes, tolerance=SLOPE_TOLERANCE))
+        for point in chain
+    ]
+    spline, previous = _dispersion_spline(chain), None
+    for attempt in range(_MAX_VELOCITY_ROUNDS if projected_gap else 0):
+        last, current = chain[-1], chain[-1].discretization
+        current = replace(current, bloch_phases=(wavenumber(last), 0.5 - current.bloch_phases[1]))
+        finer = (current.with_larger_supercell() if attempt else current).with_finer_grid(last.frequency)
+        start = finer and follow_mode(last, finer, wavenumber(last), last.frequency)
+        tracked_chain = track_band(start, projected_gap) if start and projected_gap else []
+        # A band that is lost before the earlier one's second k-point would be listed incompletely.
+        if len(tracked_chain) < 2 or wavenumber(tracked_chain[0]) > wavenumber(chain[1]):
+            break
+        chain, spline, previous = tracked_chain, _dispersion_spline(tracked_chain), spline
+        k, changes = _slope_changes(spline, previous)
+        if (changes < _VELOCITY_ACCURACY * np.maximum(np.abs(spline(k, 1)), _SMALL_VELOCITY)).all():
+            break
+    return chain, spline, previous
+
+
+def _slope_changes(spline: CubicHermiteSpline, previous: CubicHermiteSpline) -> tuple[Floats, Floats]:
+    """Return the k at which the `previous` spline was solved, and the change in |∂(a/λ)/∂k| there."""
+    k = previous.x[previous.x >= spline.x[0]]
+    return k, np.abs(spline(k, 1) - previous(k, 1))
+
+
+def _dispersion_spline(chain: Sequence[ReferenceMode]) -> CubicHermiteSpline:
+    """Return a/λ as a function of k, through the frequencies and slopes of a chain of modes."""
+    solved_k = np.array([wavenumber(point) for point in chain])
     frequencies = np.array([point.frequency for point in chain])
     # Where TE–TM coupling makes a band leak, the operator is not Hermitian and the Hellmann–Feynman theorem
     # fails, so the neighbouring frequencies give the slope.
@@ -225,13 +267,31 @@ def _interpolate_band(chain: Sequence[ReferenceMode], error: float, steps: Pertu
         estimate if abs(point.mode.losses[0]) > _MAX_GUIDED_LOSS and k < 0.5 else _band_slope(point)
         for point, k, estimate in zip(chain, solved_k, estimates, strict=True)
     ]
-    spline = CubicHermiteSpline(solved_k, frequencies, slopes)
-    k = np.linspace(solved_k[0], solved_k[-1], 1 + round(np.ptp(solved_k) / _OUTPUT_K_STEP)).round(9)
+    return CubicHermiteSpline(solved_k, frequencies, slopes)
+
+
+def _interpolate_band(
+    chain: Sequence[ReferenceMode],
+    spline: CubicHermiteSpline,
+    previous: CubicHermiteSpline | None,
+    error: float,
+    steps: Perturbations,
+) -> WaveguideBand:
+    """Return the band of a `_converged_chain`, with the given relative `error` in frequency.
+
+    The derivatives by the parameters of `steps` are interpolated linearly in k. The field profile extends
+    three pitches along x and up to four periods along y, on each side of the centre.
+    """
+    last, operator, solved_k = chain[-1], chain[-1].modes.operator, spline.x
+    pitch = operator.structure.geometry.pitch
+    k = np.linspace(solved_k[0], solved_k[-1], 1 + round(np.ptp(solved_k) / K_STEP)).round(9)
+    slope_errors = np.interp(k, *_slope_changes(spline, previous)) if previous else np.full(len(k), np.nan)
     derivatives = [point.discretization.log_derivatives(point.mode, steps) for point in chain]
     return WaveguideBand(
         k,
         spline(k),
         spline(k, 1) * pitch,
+        slope_errors * pitch,
         error,
         last.discretization.reported_parities[1],
         {key: np.interp(k, solved_k, [each[key][0] for each in derivatives]) for key in steps},
