@@ -51,7 +51,7 @@ def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> P
         tables["amplitudes"] = spectrum_columns(wavelengths, angles, amplitudes)
     opaque = spectrum.on_opaque_substrate
     colors = present_simulated_colors(wavelengths, angles, {name: one.R for name, one in shown.items()})
-    presentation = present_reflectance(wavelengths, spectrum.R) + Presentation(
+    presentation = present_reflectance(wavelengths, spectrum.R, angle_deg=angles) + Presentation(
         notices=spectrum.notices,
         tables=tables,
         sections=lambda: [Section("Spectrum", spectrum_blocks(wavelengths, angles, shown, beside, opaque))],
@@ -210,8 +210,14 @@ def present_field(field: DepthField | None) -> Presentation:
         "intensity": field.intensity.ravel(),
     }
     enhancement = Readout(float(field.intensity.max()), "Greatest intensity, over the incident")
+    headline = {"field_enhancement": enhancement}
+    if field.substrate_depth_nm is not None:
+        # The surface has two rows, of which the second is on the substrate's side.
+        surface = np.searchsorted(field.depth_nm, field.substrate_depth_nm * (1 + 1e-9)) - 1
+        name = "Intensity at the substrate's surface"
+        headline["surface_field_enhancement"] = Readout(float(field.intensity[:, surface].max()), name)
     return Presentation(
-        headline={"field_enhancement": enhancement},
+        headline=headline,
         tables={"field": table},
         sections=lambda: [Section("Field", [_field_figure(field)])],
     )
@@ -220,6 +226,8 @@ def present_field(field: DepthField | None) -> Presentation:
 def _field_figure(field: DepthField) -> Chart | Picture:
     """Return the intensity against depth: a curve for each of a few wavelengths, or a map for many."""
     caption = f"The intensity over that of the incident {field.polarization} light, at {field.angle_deg:g}°."
+    if field.substrate_depth_nm is not None:
+        caption += f" The substrate begins at {format_number(field.substrate_depth_nm / 1000, 4)} µm."
     depth_um = field.depth_nm / 1000
     if len(field.wavelength_nm) <= _MAX_FIELD_CURVES:
         curves = zip(field.wavelength_nm, field.intensity, strict=True)

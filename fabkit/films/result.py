@@ -62,6 +62,21 @@ class StackResonanceRecord(Record):
     polarization: str
 
 
+class AngularDipRecord(Record):
+    """One resonant dip of an angle scan. See `films.dips.AngularDip`."""
+
+    wavelength_nm: float
+    polarization: str
+    angle_deg: float
+    width_deg: float
+    R: float
+    depth: float
+    effective_index: float
+    sensitivity_deg_per_riu: float | None
+    analyte: str | None
+    penetration_depth_nm: float | None
+
+
 class ResonancePairRecord(Record):
     """A simulated resonance beside the measured one, whose values are None if it was not seen."""
 
@@ -94,6 +109,7 @@ class StackKeys(FilmKeys):
     """The keys and tables of a stack's result."""
 
     resonances: list[StackResonanceRecord]
+    dips: list[AngularDipRecord]
     field: IntensityTable
     rms: float
     targets: list[TargetRecord]

@@ -53,13 +53,16 @@ class Powers(Protocol):
     def A(self) -> Floats: ...
 
 
-def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float = 0.0) -> Presentation:
+def present_reflectance(
+    wavelength_nm: Floats, reflectance: Floats, error: float = 0.0, angle_deg: Floats | None = None
+) -> Presentation:
     """Return a presentation of the highest and the mean reflectance, with a sentence about the highest.
 
     `reflectance` has the wavelengths on its last axis, and the maximum and the unweighted mean are taken over
     all of its axes. `error` is its estimated absolute error. Percentages have one decimal. The highest gets a
     second if it is within 0.01 of 0 or 1, and `error` is below 1e-4, the value of that digit. If the spectrum
-    varies by no more than 1e-4, the sentence gives no wavelength for the maximum.
+    varies by no more than 1e-4, the sentence gives no wavelength for the maximum. If there is one wavelength,
+    and `angle_deg` gives several angles on the axis before it, the sentence states the range of R over them.
     """
     reflected = reflectance.ravel()
     peak = int(reflected.argmax())
@@ -74,6 +77,15 @@ def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float
         span = f"From {format_number(wavelength_nm.min(), 6)} to {format_number(wavelength_nm.max(), 6)} nm"
         finding = f"{span} the film reflects most at {peak_at}, {highest}."
         finding = finding if np.ptp(reflected) > 1e-4 else f"{span} the film reflects {highest}."
+    elif angle_deg is not None and np.ptp(angle_deg) and np.ptp(reflected) > 1e-4:
+        lowest, lowest_at = (
+            replace(highest, value=reflected.min()),
+            angle_deg[reflected.argmin() % len(angle_deg)],
+        )
+        finding = (
+            f"At {peak_at} the film reflects between {lowest}, at {lowest_at:.4g}°, and {highest}, at "
+            f"{angle_deg[peak % len(angle_deg)]:.4g}°."
+        )
     highest = replace(highest, text=f"{highest} at {peak_at}")
     return Presentation(headline={"R_max": highest, "R_max_at_nm": peak_at, "R_mean": mean}, finding=finding)
 

@@ -24,11 +24,11 @@ class StandingWave(SpecModel):
     """The light for field.csv, the intensity against depth."""
 
     wavelength_nm: Wavelengths | None = None
-    """One or more. The default is the main resonance, or else the reference wavelength."""
+    """One or more. The default is that of the main dip or resonance, or else the reference wavelength."""
     angle_deg: Annotated[Number, Field(ge=-90, le=90)] | None = None
-    """The default is the spectrum's first."""
+    """The default is that of an angle scan's main dip, or else the spectrum's first."""
     polarization: Polarization | None = None
-    """The default is the spectrum's first, or that of the resonance."""
+    """The default is the spectrum's first, or that of the dip or resonance."""
 
 
 class Omnidirectional(SpecModel):

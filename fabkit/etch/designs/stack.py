@@ -16,6 +16,8 @@ from fabkit.etch.stack import check_etch, etch_stack
 from fabkit.etch.tolerances import ToleranceStudy, study_tolerances, with_resonance
 from fabkit.films.design.coating import StackScores, check_targets, score_stack
 from fabkit.films.design.report import present_stack_targets, target_overlays
+from fabkit.films.dips import AngularDips, find_dips
+from fabkit.films.dips_report import present_dips
 from fabkit.films.field import DepthField, check_field, solve_field
 from fabkit.films.layers import count_solved_layers, expand_layers
 from fabkit.films.omni.bands import OmnidirectionalBands, check_omnidirectional, omnidirectional_bands
@@ -43,6 +45,7 @@ class StackSolution:
     resonances: StackResonances
     field: DepthField | None
     targets: StackScores
+    dips: AngularDips
 
 
 def check(spec: StackSpec) -> None:
@@ -85,9 +88,12 @@ def solve(spec: StackSpec, resources: Resources) -> StackSolution:
     resonances = find_resonances(sample, spec.spectrum)
     if tolerances and etching and etching.recipe and resonances.main:
         tolerances = with_resonance(tolerances, etching.bench, etching.recipe.steps, sample, resonances.main)
-    field = solve_field(spec, sample, resonances.main, layers.reference_nm) if spec.field else None
+    dips = find_dips(sample, spec.spectrum)
+    field = (
+        solve_field(spec, sample, resonances.main, layers.reference_nm, dips.found) if spec.field else None
+    )
     targets = score_stack(spec, sample)
-    return StackSolution(layers, spectrum, etching, tolerances, bands, resonances, field, targets)
+    return StackSolution(layers, spectrum, etching, tolerances, bands, resonances, field, targets, dips)
 
 
 def present(solution: StackSolution) -> Presentation:
@@ -96,7 +102,8 @@ def present(solution: StackSolution) -> Presentation:
     presentation = (
         present_etching(etching, curves) if etching else present_spectrum(solution.spectrum, curves)
     )
-    presentation += present_resonances(solution.resonances) + present_field(solution.field)
+    presentation += present_resonances(solution.resonances) + present_dips(solution.dips)
+    presentation += present_field(solution.field)
     presentation += present_tolerances(solution.tolerances)
     if solution.omnidirectional:
         presentation += present_omnidirectional(solution.omnidirectional)

@@ -72,17 +72,19 @@ class TransmissionPeak:
         return self.width_nm * MAX_Q > self.wavelength_nm
 
 
-def log_inverse_t(stack: Stack, group: int, wavelength_nm: Floats, angle_deg: float, is_p: bool) -> Complexes:
-    """Return ln(1/t) at each wavelength, for the stack's coherent group with the index `group`.
+def log_inverse_t(
+    stack: Stack, group: int, wavelength_nm: Floats, angle_deg: float | Floats, is_p: bool
+) -> Complexes:
+    """Return ln(1/t) at each wavelength or each angle, for the stack's coherent group with the index `group`.
 
     A coherent group is a run of layers between incoherent ones. Here t is the ratio of the tangential E for s
     polarisation, or of H for p. The logarithm neither overflows nor underflows.
     """
     above, parts, below = coherent_groups(stack)[group]
-    light = Light(wavelength_nm, slice(0, None), np.cos(np.radians([angle_deg])), stack.ambient, is_p)
+    light = Light(wavelength_nm, slice(0, None), np.cos(np.radians(np.ravel(angle_deg))), stack.ambient, is_p)
     e, h, log_scale = propagate(parts, light, light.fields(1, light.admittance(below)))
     with np.errstate(all="ignore"):  # At a critical angle no wave arrives.
-        return np.asarray(np.log((e + h / light.admittance(above)) / 2) + log_scale)[0]
+        return np.asarray(np.log((e + h / light.admittance(above)) / 2) + log_scale).ravel()
 
 
 def fringe_grid(wavenumber: Floats, fringes: Floats) -> tuple[Floats, Floats]:
