@@ -5,10 +5,10 @@ from fabkit.spec.defects import Defect, FreeHoles, Site
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.finite import Apodization
 from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
-from fabkit.spec.layers import Bragg, Group, Layer, Microcavity, Rugate
+from fabkit.spec.layers import Bragg, CurrentRugate, Group, Layer, Microcavity, Rugate
 from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import Access, Mask, Matrix, Rules
-from fabkit.spec.material import Constant, Doped, Free, Porous, Rayleigh, Tabulated
+from fabkit.spec.material import Anodized, Constant, Doped, Free, Porous, Rayleigh, Tabulated
 from fabkit.spec.omni_filter import Flaws, OmniFilterSpec
 from fabkit.spec.pixel_search import PixelSearchSpec
 from fabkit.spec.process import (
@@ -38,6 +38,7 @@ from fabkit.spec.stack import Omnidirectional, StackSpec, StandingWave
 
 __all__ = [
     "Access",
+    "Anodized",
     "Apodization",
     "Band",
     "Bands",
@@ -46,6 +47,7 @@ __all__ = [
     "CalibrationRow",
     "Circle",
     "Constant",
+    "CurrentRugate",
     "Defect",
     "Doped",
     "Drift",

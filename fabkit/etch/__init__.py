@@ -12,6 +12,8 @@ Read the modules in this order:
 - `bench` adds the cell's area and the current source.
 - `schedule` turns layers into steps, `replay` turns steps into a film, and `limits` checks both.
 - `recipe` joins these, for a `stack` or a `reflector`.
+- For a stack, `materials` converts current densities and omitted materials, `planning` chooses the
+  thicknesses to etch, and `retuning` puts each resonance or stop band on its design wavelength.
 - `tolerances` treats run-to-run errors, and `correction` fits the errors of a finished film.
 - `scripts` and `report` present the results.
 

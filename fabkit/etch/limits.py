@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
@@ -52,18 +52,24 @@ def format_range(low: float, high: float) -> str:
 
 
 def reachability_notices(
-    calibration: Calibration, level: Floats, index: Floats, thickness_nm: Floats, name: Callable[[int], str]
+    calibration: Calibration,
+    level: Floats,
+    index: Floats,
+    thickness_nm: Floats,
+    name: Callable[[int], str],
+    is_held: Bools | bool = False,
 ) -> Iterator[Notice]:
     """Yield a notice for the first layer whose level is out of the process's range at its top or bottom.
 
     The arrays have shape (layers,). `index` is the real refractive index, and `level` is NaN where no
-    porosity gives the layer's index. `name` returns the label of a layer from its position.
+    porosity gives the layer's index. `name` returns the label of a layer from its position. `is_held` marks
+    the layers that are etched at a given current density, whose level needs no check.
     """
     depth = boundaries(thickness_nm)
     (top_low, top_high), (low, high) = calibration.level_range(depth[:-1]), calibration.level_range(depth[1:])
     low, high = np.maximum(low, top_low), np.minimum(high, top_high)
     is_reachable = (level >= low - LIMIT_TOLERANCE) & (level <= high + LIMIT_TOLERANCE)
-    unreachable = np.flatnonzero(~is_reachable & (thickness_nm > 0))
+    unreachable = np.flatnonzero(~(is_reachable | is_held) & (thickness_nm > 0))
     if not len(unreachable):
         return
     first, process = int(unreachable[0]), calibration.process

@@ -10,7 +10,7 @@ sheet* is the page that is printed for the operator.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.etch.bench import DEFAULT_VOLTAGE_LIMIT_V, Bench
 from fabkit.etch.calibration import Calibration, is_wafer, load_process
@@ -22,6 +22,7 @@ from fabkit.etch.limits import (
     source_notices,
 )
 from fabkit.etch.replay import replay
+from fabkit.etch.retuning import Retuning
 from fabkit.etch.schedule import sacrificial_run, schedule_steps
 from fabkit.etch.steps import Steps
 from fabkit.films.graded import GradedFilm
@@ -37,6 +38,17 @@ _NOTICEABLE_RMS = 0.01
 
 It is a judgement: one percentage point of reflectance, which is about the noise of a measured spectrum.
 """
+
+
+@dataclass(frozen=True)
+class LayerPlan:
+    """The layers that a recipe is to etch. Arrays have shape (layers,), from the top."""
+
+    level: Floats
+    """The porosity at mid-depth, or the index if the process is calibrated by index."""
+    thickness_nm: Floats
+    is_held: Bools | bool = False
+    """Which layers are etched at a constant current density, so that their level follows the drift."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,8 @@ class IdealFilm:
     """The layers between the etched film and the substrate, which are not etched."""
     table_rows: int = 1000
     """The number of indices that the solver tabulates at each wavelength, which sets its memory use."""
+    plan: LayerPlan | None = None
+    """The layers to etch in place of these, if they were adapted to the process's drift or blur."""
 
     def on_support(self, film: GradedFilm, substrate: Material) -> PartsGetter:
         """Return `parts` with another film in place of the ideal one, on the same support."""
@@ -89,6 +103,8 @@ class EtchSolution:
     """The spectrum that a recipe without drift compensation would give; None if the process has no drift."""
     cautions: Sequence[Notice] = ()
     """The warnings that are also printed on the run sheet."""
+    retunings: Sequence[Retuning] = ()
+    """The corrections that put a stack's resonances and stop bands on their design wavelengths."""
 
 
 def bench_for(etch: Etch, reference_nm: float, pores: Dense = "air") -> Bench:
@@ -123,7 +139,7 @@ def etch_film(
     A design that was made on equal time steps supplies its own `steps`. `range_notices` report index limits
     of the design that the process cannot reach, and are used unless a particular layer is out of reach.
     """
-    recipe, notices = _checked_recipe(bench, ideal, steps, range_notices)
+    recipe, notices = checked_recipe(bench, ideal, steps, range_notices)
     notices += bench.calibration.host_notices(spectrum_grid(light)[0])
     ideal_spectrum = solve_spectrum(spec, light, ideal.parts, ideal.table_rows)
     if recipe is None:
@@ -136,26 +152,36 @@ def etch_film(
         uncompensated = solve_spectrum(spec, light, ideal.on_support(film, spec.substrate))
     spectrum = solve_spectrum(spec, light, ideal.on_support(recipe.film, spec.substrate))
     cautions = list(_run_sheet_cautions(spec, bench, recipe, bool(ideal.support)))
-    cautions += _deviation_notices(spec, bench, spectrum.rms_from(ideal_spectrum))
+    expected = ideal_spectrum
+    if ideal.plan:  # the blur and the drift were allowed for, so only the source's rounding is reported
+        index = bench.calibration.index_of(ideal.plan.level)
+        planned = GradedFilm(bench.calibration.family, index, ideal.plan.thickness_nm)
+        expected = solve_spectrum(spec, light, ideal.on_support(planned, spec.substrate))
+    cautions += _deviation_notices(
+        bench, spectrum.rms_from(expected), spec.kind == "stack" and not ideal.plan
+    )
     return EtchSolution(
         spec.title, bench, ideal, ideal_spectrum, notices, spectrum, recipe, uncompensated, cautions
     )
 
 
-def _checked_recipe(
-    bench: Bench, ideal: IdealFilm, steps: Steps | None, range_notices: Sequence[Notice]
+def checked_recipe(
+    bench: Bench, ideal: IdealFilm, steps: Steps | None = None, range_notices: Sequence[Notice] = ()
 ) -> tuple[EtchRecipe | None, list[Notice]]:
     """Return the recipe, or None if it breaks a limit of the process or the source, and its notices.
 
     `steps` and `range_notices` are as in `etch_film`.
     """
-    calibration = bench.calibration
-    unreachable = reachability_notices(calibration, ideal.level, ideal.index, ideal.thickness_nm, ideal.name)
+    calibration, plan = bench.calibration, ideal.plan or LayerPlan(ideal.level, ideal.thickness_nm)
+    level, thickness_nm = plan.level, plan.thickness_nm
+    unreachable = reachability_notices(
+        calibration, level, ideal.index, thickness_nm, ideal.name, plan.is_held
+    )
     notices = list(unreachable) or list(range_notices)
-    notices += film_notices(calibration, ideal.level, ideal.thickness_nm, ideal.name)
+    notices += film_notices(calibration, level, thickness_nm, ideal.name)
     if any(notice.unfit for notice in notices):
         return None, notices
-    steps = steps or schedule_steps(bench, ideal.level, ideal.thickness_nm)
+    steps = steps or schedule_steps(bench, level, thickness_nm, plan.is_held)
     sacrificial = sacrificial_run(bench)
     notices += source_notices(bench, steps, "the recipe")
     if sacrificial:
@@ -168,14 +194,16 @@ def _checked_recipe(
     return EtchRecipe(steps, sacrificial, replay(calibration, steps)), notices
 
 
-def _deviation_notices(spec: FilmSpec, bench: Bench, rms: float) -> Iterator[Notice]:
-    """Yield a warning with the likely causes if the RMS deviation from the ideal spectrum is large."""
+def _deviation_notices(bench: Bench, rms: float, omits_blur: bool) -> Iterator[Notice]:
+    """Yield a warning with the likely causes if the RMS deviation from the expected spectrum is large.
+
+    `omits_blur` says that the expected spectrum is that of sharp layers, so that the blur is a cause too.
+    """
     if rms > _NOTICEABLE_RMS:
-        # A reflector's ideal spectrum already includes the blur, so only a stack can differ because of it.
         causes = (
             ("the equal steps", bench.has_equal_steps),
             ("the source's resolution", bench.source.resolution_ma or bench.source.resolution_s),
-            ("the process's blur_nm", bench.process.blur_nm and spec.kind == "stack"),
+            ("the process's blur_nm", bench.process.blur_nm and omits_blur),
             ("any difference between the layers' materials and the process's", True),
         )
         yield Notice(

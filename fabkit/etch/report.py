@@ -10,7 +10,7 @@ measured.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from fabkit.core.errors import Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.recipe import EtchRecipe, EtchSolution
 from fabkit.etch.replay import ReplayedEtch
+from fabkit.etch.retuning import Retuning
 from fabkit.etch.scripts import safety_warnings, scpi_script, tsp_script
 from fabkit.etch.steps import BREAK, LIFTOFF, Steps, recipe_table, waveform_table
 from fabkit.etch.tolerances import ToleranceStudy
@@ -75,7 +76,7 @@ def present_etching(etching: EtchSolution, beside: Sequence[Series] = ()) -> Pre
     facts = {"rms_from_ideal": rms_readout(etching.spectrum.rms_from(ideal), "RMS from the ideal film")}
     curves = [*beside, first_curve(ideal, "ideal")]
     if etching.uncompensated:
-        label = "RMS from it, were the drift not compensated"
+        label = "RMS error without drift compensation"
         facts["uncompensated_rms_from_ideal"] = rms_readout(etching.uncompensated.rms_from(ideal), label)
         curves.append(replace(first_curve(etching.uncompensated, "drift not compensated"), style="line"))
     tables = {
@@ -85,7 +86,38 @@ def present_etching(etching: EtchSolution, beside: Sequence[Series] = ()) -> Pre
     }
     presentation += present_spectrum(etching.spectrum, curves)
     presentation += Presentation(values_of(facts), facts, etching.cautions, tables)
-    return presentation + _present_recipe(etching, etching.recipe)
+    return presentation + _present_recipe(etching, etching.recipe) + _present_retuning(etching.retunings)
+
+
+def _present_retuning(retunings: Sequence[Retuning]) -> Presentation:
+    """Return the key and the report section of the short forms whose thicknesses were retuned, if any."""
+    changed = [one for one in retunings if one.thickness_factor != 1]
+    if not changed:
+        return Presentation()
+    header = [
+        "Layers",
+        "Design wavelength (nm)",
+        "Thickness factor",
+        "Detuning without it (nm)",
+        "With it (nm)",
+    ]
+    rows = [
+        [
+            one.layers,
+            f"{one.wavelength_nm:g}",
+            f"{one.thickness_factor:.4f}",
+            *(f"{shift_nm:+z.2f}" for shift_nm in (one.detuning_before_nm, one.detuning_nm)),
+        ]
+        for one in changed
+    ]
+    remark = (
+        "The thicknesses are scaled so that the resonance or the stop band lands on its design wavelength in "
+        "the film that the process makes, with its blur, its drift and the rounding of the current source."
+    )
+    return Presentation(
+        data={"retuning": [asdict(one) for one in changed]},
+        sections=lambda: [Section("Retuning", [remark, Grid(header, rows)])],
+    )
 
 
 def _profile_tables(film: GradedFilm) -> dict[str, Columns]:

@@ -31,6 +31,16 @@ class WaveformTable(Record):
     current_ma: Floats
 
 
+class RetuningRecord(Record):
+    """The factor on the thicknesses of short forms, and their detuning in nm without it and with it."""
+
+    layers: str
+    wavelength_nm: float
+    thickness_factor: float
+    detuning_before_nm: float
+    detuning_nm: float
+
+
 class ErrorEffect(Record):
     """One source of error, its standard deviation, and the mean RMS change of the spectrum that it causes."""
 
@@ -108,6 +118,7 @@ class EtchKeys(ProcessKeys):
     etched_depth_um: float
     rms_from_ideal: float
     uncompensated_rms_from_ideal: float
+    retuning: list[RetuningRecord]
     tolerances: ToleranceRecord
     tolerance_band: ToleranceTable
 

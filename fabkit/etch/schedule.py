@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError
 from fabkit.etch.bench import DELAY_RESOLUTION_S, Bench
 from fabkit.etch.replay import max_slice_nm
@@ -33,12 +33,13 @@ etch.
 """
 
 
-def schedule_steps(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
+def schedule_steps(bench: Bench, level: Floats, thickness_nm: Floats, is_held: Bools | bool = False) -> Steps:
     """Return the whole recipe for these layers, with etch breaks and lift-off, rounded for the source.
 
-    A level that the process cannot reach gets the nearest allowed current density.
+    A level that the process cannot reach gets the nearest allowed current density. `is_held` is as in
+    `steps_for_layers`.
     """
-    steps = steps_for_layers(bench, level, thickness_nm)
+    steps = steps_for_layers(bench, level, thickness_nm, is_held)
     if bench.has_equal_steps:
         step_s = choose_equal_step(bench, steps)
         if bench.etch.fixed_step_s:
@@ -48,18 +49,23 @@ def schedule_steps(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
     return _round_times(steps, bench.source.resolution_s)
 
 
-def steps_for_layers(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
+def steps_for_layers(
+    bench: Bench, level: Floats, thickness_nm: Floats, is_held: Bools | bool = False
+) -> Steps:
     """Return the steps that etch the layers, each timed for its current density after rounding.
 
     Under drift a thick layer is split into a ramp of several steps. The maximum thickness of such a step is
     at least the depth etched at the highest rate in four times the source's minimum step duration. That
-    margin keeps the split from making steps that are too short for the source.
+    margin keeps the split from making steps that are too short for the source. `is_held` marks the layers
+    that are etched at one constant current instead, and have their `level` only at mid-depth.
     """
     calibration = bench.calibration
     max_rate = max(row.rate_nm_s for row in bench.process.calibration)
     max_thickness = max(max_slice_nm(calibration, thickness_nm.sum()), 4 * bench.min_step_s * max_rate)
     is_present = thickness_nm > 0
-    thickness, layer = subdivide(thickness_nm[is_present], max_thickness)
+    thickness, layer = subdivide(
+        thickness_nm[is_present], np.where(is_present & is_held, np.inf, max_thickness)[is_present]
+    )
     exact = calibration.current_density_for(level[is_present][layer], midpoints(thickness))
     current_density = _round_layer_currents(bench, exact)
     return make_steps(calibration.duration_s(current_density, thickness), current_density)

@@ -15,7 +15,10 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration, is_wafer
+from fabkit.etch.materials import ResolvedStack
+from fabkit.etch.planning import plan_layers
 from fabkit.etch.recipe import EtchSolution, IdealFilm, bench_for, etch_film
+from fabkit.etch.retuning import retuning_notices
 from fabkit.etch.tolerances import check_tolerances
 from fabkit.films.layers import (
     LayerTree,
@@ -25,6 +28,7 @@ from fabkit.films.layers import (
     map_layers,
     total_thickness_nm,
     written_layers,
+    written_materials,
 )
 from fabkit.films.optics import dense_indices, stack_parts, table_rows
 from fabkit.films.spectrum import check_work, spectrum_grid
@@ -42,6 +46,8 @@ Both are heuristics. An error of 0.002 shifts the spectrum of a film with n = 2 
 """
 _MIN_FILM_NM = 0.1
 """A film thinner than this, which is less than an atomic layer, counts as empty."""
+_POROSITY_FAULTS = ("index-out-of-reach", "film-cracks")
+"""The codes of the notices that a mixing rule other than the process's may cause."""
 
 
 def check_etch(spec: StackSpec, items: LayerTree, reference_nm: float) -> Bench:
@@ -66,9 +72,9 @@ def check_etch(spec: StackSpec, items: LayerTree, reference_nm: float) -> Bench:
     return bench
 
 
-def etch_stack(spec: StackSpec, stack: LayerList) -> EtchSolution:
-    """Return the recipe for a stack, with its spectra. The etched film has smooth interfaces."""
-    items, reference_nm = stack.items, stack.reference_nm
+def etch_stack(resolved: ResolvedStack, stack: LayerList) -> EtchSolution:
+    """Return the retuned recipe for a stack, with its spectra. The etched film has smooth interfaces."""
+    spec, items, reference_nm = resolved.spec, stack.items, stack.reference_nm
     bench = check_etch(spec, items, reference_nm)
     film, support = film_and_support(items)
     layers = list(written_layers(film))
@@ -86,11 +92,21 @@ def etch_stack(spec: StackSpec, stack: LayerList) -> EtchSolution:
         support,
         table_rows(items),
     )
-    etching = etch_film(spec, bench, ideal, spec.spectrum)
+    plan, retunings = plan_layers(resolved, bench, ideal, layers, order)
+    etching = etch_film(spec, bench, replace(ideal, plan=plan), spec.spectrum)
+    mixing = _mixing_remark(bench.calibration, film)
     if etching.recipe is None:
-        return etching
-    differences = _material_notices(bench.calibration, layers, level, _probe_wavelengths(spec, reference_nm))
-    return replace(etching, notices=[*etching.notices, *differences])
+        notices = [
+            replace(one, message=one.message + mixing) if one.code in _POROSITY_FAULTS else one
+            for one in etching.notices
+        ]
+        return replace(etching, notices=notices)
+    probes_nm = _probe_wavelengths(spec, reference_nm)
+    notices = [
+        *_material_notices(bench.calibration, layers, level, probes_nm, mixing),
+        *retuning_notices(retunings),
+    ]
+    return replace(etching, notices=[*etching.notices, *notices], retunings=retunings)
 
 
 def film_and_support(items: LayerTree) -> tuple[LayerTree, LayerTree]:
@@ -143,13 +159,26 @@ def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Float
     return level
 
 
+def _mixing_remark(calibration: Calibration, film: LayerTree) -> str:
+    """Return the sentences to append to a message if layers have another mixing rule than the process."""
+    process = calibration.process
+    rules = {material.mixing for material in written_materials(film) if isinstance(material, Porous)}
+    if not process.by_porosity or not (others := sorted(rules - {process.mixing})):
+        return ""
+    return (
+        f" The mixing rules differ: the layers use {' and '.join(map(str.title, others))}, and the process "
+        f"{process.name!r} uses {str(process.mixing).title()}, so the same index has another porosity in the "
+        f'process. Write mixing = "{process.mixing}" in the layers, or give them by current_density_ma_cm2.'
+    )
+
+
 def _material_notices(
-    calibration: Calibration, layers: Sequence[PlainLayer], level: Floats, probes_nm: Floats
+    calibration: Calibration, layers: Sequence[PlainLayer], level: Floats, probes_nm: Floats, remark: str
 ) -> Iterator[Notice]:
     """Yield warnings where the etched film differs from the specified layers in roughness or index.
 
     The indices are compared at the wavelengths `probes_nm`, of which the first is the reference wavelength.
-    Only the first rough layer and the largest mismatch of the index are reported.
+    Only the first rough layer and the largest mismatch of the index are reported, the latter with `remark`.
     """
     if rough := next((layer for layer in layers if layer.roughness_nm), None):
         yield Notice(
@@ -171,5 +200,5 @@ def _material_notices(
             f"At {probes_nm[probe]:g} nm, {layers[present[layer]].path} is written as n = {n_ideal}, and the "
             f"process makes it {n_etch}. Porous silicon under the process's own mixing rule is etched by its "
             f"porosity, and any other layer by its index at {probes_nm[0]:g} nm. The spectrum is that of the "
-            "process's film, which is made of its host.",
+            f"process's film, which is made of its host.{remark}",
         )

@@ -71,7 +71,7 @@ def midpoints(lengths: Floats) -> Floats:
     return np.cumsum(lengths) - lengths / 2
 
 
-def subdivide(lengths: Floats, max_length: float) -> tuple[Floats, Ints]:
+def subdivide(lengths: Floats, max_length: Floats | float) -> tuple[Floats, Ints]:
     """Split each interval into the fewest equal parts that are no longer than `max_length`.
 
     Return the length of each part, and the index of the interval that it came from. An interval that exceeds

@@ -15,7 +15,7 @@ from fabkit.core.errors import InputError
 from fabkit.films.graded import MaterialFamily
 from fabkit.materials.indices import index_of
 from fabkit.spec.base import unchecked_copy
-from fabkit.spec.layers import MAX_LAYERS, Bragg, Entry, Group, Layer, Microcavity, Rugate
+from fabkit.spec.layers import MAX_LAYERS, Bragg, CurrentRugate, Entry, Group, Layer, Microcavity, Rugate
 from fabkit.spec.material import Material, Porous, value_of
 
 MAX_NESTING = 8
@@ -63,7 +63,10 @@ LayerTree = tuple[PlainLayer | RepeatGroup, ...]
 
 
 def expand_layers(entries: Sequence[Entry]) -> LayerTree:
-    """Return the tree of layers for a stack's `layers`, or raise InputError if there are too many."""
+    """Return the tree of layers for a stack's `layers`, or raise InputError if there are too many.
+
+    Any materials that depend on an etch process must have been resolved by `etch.materials`.
+    """
     written, expanded = _count_entries(entries, "layers", 0)
     if written > MAX_LAYERS or expanded > MAX_EXPANDED_LAYERS:
         raise InputError(
@@ -157,6 +160,7 @@ def _expand_entries(entries: Sequence[Entry], parent: str) -> Iterator[PlainLaye
         elif isinstance(entry, Rugate):
             yield from _rugate(entry, path)
         else:
+            assert not isinstance(entry, CurrentRugate)
             yield from _quarter_wave_stack(entry, path)
 
 
@@ -172,6 +176,7 @@ def _quarter_wave_stack(form: Bragg | Microcavity, path: str) -> Iterator[PlainL
         thickness = waves * wavelength / _real_index(material, wavelength)
         return PlainLayer(material, thickness, f"{path}.{key}", roughness_nm=value_of(form.roughness_nm))
 
+    assert form.high is not None and form.low is not None
     high, low = layer("high", form.high, 0.25), layer("low", form.low, 0.25)
     pair = (high, low) if form.top == "high" else (low, high)
     yield RepeatGroup(form.pairs, pair)
@@ -213,6 +218,7 @@ def _rugate(form: Rugate, path: str) -> Iterator[PlainLayer]:
     """
     wavelength, count = value_of(form.wavelength_nm), _rugate_layer_count(form)
     low, high = form.low, form.high
+    assert low is not None and high is not None
     centers = np.arange(count) + 0.5
     sine = np.sin(2 * np.pi * centers / form.layers_per_period)
     fraction = (1 + _apodization(form.apodization, centers / count) * sine) / 2

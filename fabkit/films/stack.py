@@ -12,7 +12,7 @@ from fabkit.films.layers import LayerTree, expand_layers, written_layers, writte
 from fabkit.films.optics import dense_indices
 from fabkit.films.spectrum import spectrum_grid
 from fabkit.materials.indices import doping_notices, table_notices
-from fabkit.spec.layers import Group, Layer
+from fabkit.spec.layers import CurrentRugate, Group, Layer
 from fabkit.spec.material import Constant, Material, value_of
 from fabkit.spec.stack import StackSpec
 
@@ -42,7 +42,7 @@ def reference_wavelength_nm(spec: StackSpec) -> float:
         entry = entries.pop()
         if isinstance(entry, Group):
             entries += entry.layers[::-1]
-        elif not isinstance(entry, Layer):
+        elif not isinstance(entry, Layer | CurrentRugate):
             return value_of(entry.wavelength_nm)
     wavelengths, _ = spectrum_grid(spec.spectrum)
     return spec.reference_wavelength_nm or float(wavelengths.min() + wavelengths.max()) / 2

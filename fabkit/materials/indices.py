@@ -9,13 +9,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.core.errors import Notice
+from fabkit.core.errors import InputError, Notice
 from fabkit.materials.doping import drude_permittivity
 from fabkit.materials.mixing import porous_index
 from fabkit.materials.tables import IndexTable, built_in_table, user_table
 from fabkit.spec.material import (
     MAX_WAVELENGTH_NM,
     MIN_WAVELENGTH_NM,
+    Anodized,
     Constant,
     Dense,
     Doped,
@@ -96,6 +97,11 @@ def tables_in(material: Material) -> Iterator[IndexTable]:
         yield built_in_table(material)
     elif isinstance(material, Doped):
         yield built_in_table("Si")
+    elif isinstance(material, Anodized):
+        raise InputError(
+            "A material can be given by current_density_ma_cm2 only in the layers of a stack with [etch], "
+            "whose process converts it to an index. Elsewhere, give its porosity and mixing rule."
+        )
     elif isinstance(material, Porous):
         for part in (material.host, material.pores, "SiO2" if value_of(material.oxidized) else "air"):
             yield from tables_in(part)

@@ -64,16 +64,43 @@ def _syntax_advice(text: str, parser_message: str) -> str:
         return "It holds no keys, so it is no spec: check the order of the arguments."
     line_number = re.search(r"line (\d+)", parser_message)
     line = "".join(text.split("\n")[int(line_number[1]) - 1 :][:1]) if line_number else ""
+    if "(at end of document)" in parser_message:
+        line = text.rpartition("\n")[2]
     if re.search("[“”‘’„]", line):
         return 'Replace the curly quotes with straight ones (").'
     # These are the no-break space, the zero-width space, the minus sign and the en dash.
     if re.search("[\u00a0\u200b\u2212\u2013]", line):
         return "Retype that line: it holds a pasted space or dash that only looks like the plain one."
+    if advice := _quoting_advice(line, parser_message):
+        return advice
     if "\\" in line:
         return "Write paths with / between folders."
     if re.search(r"=\s*-?\d+,\d", line):
         return "Write decimals with a point."
     return "Correct that line." if line_number else "Correct the file."
+
+
+def _quoting_advice(line: str, parser_message: str) -> str:
+    """Return advice if the TOML parser stopped in a value that is not in quotes, or else an empty string.
+
+    The value may be in an inline table or a list. It may also begin like a number, a date or a Boolean, as
+    `2024-cell.toml` does, in which case the parser stops after that beginning.
+    """
+    column = re.search(r"column (\d+)\)", parser_message)
+    if not re.match("Invalid value|Expected newline|Unclosed (array|inline)", parser_message):
+        return ""
+    stop = int(column[1]) - 1 if column else len(line)
+    start = max(line.rfind(mark, 0, stop) for mark in "=[,") + 1
+    value = re.split(r"[,\]}#]", line[start:])[0].strip()
+    if not value or re.search("[=\"'{]", value) or not re.search(r"[^\W\d]|%", value):
+        return ""
+    if value.lower() in ("true", "false"):
+        return f"Write {value.lower()} in lower case."
+    if re.fullmatch(r"[-+]?[\d.]+\s*(%|[nuµμmc]?m|m?s|mA.*|deg|cm[2²])", value):
+        return f"Write {value} as a number alone, in the unit that the key names; a percentage as a fraction."
+    if re.fullmatch(r"[-+]?[\d.]+[eE][-+]?\d+", value):
+        return ""
+    return 'Put this text in quotes: "{}".'.format(value.replace("\\", "/"))
 
 
 def validate(model: type[AnyModel], data: Any, source: InputFile | None = None) -> AnyModel:

@@ -5,13 +5,14 @@ from the *ambient*, the medium of incidence, down to the substrate. An optical t
 the refractive index times the physical thickness. A `Tunable` is a number that a fit may vary.
 """
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag, model_validator
 
-from fabkit.spec.base import Count, Flag, Many, Positive, SpecModel, implied_field
-from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, within
+from fabkit.spec.base import Count, Flag, Fraction, Many, Positive, SpecModel, implied_field
+from fabkit.spec.material import MAX_THICKNESS_NM, Anodized, Dense, Material, Tunable, within
+from fabkit.spec.process import CurrentDensity, Seconds
 
 MAX_LAYERS = 250_000
 """The most layers in a film. It bounds the memory and time that one spec can demand."""
@@ -49,10 +50,20 @@ class _TwoMaterials(SpecModel):
     form: str
     wavelength_nm: DesignWavelength
     """The design wavelength, at normal incidence."""
-    high: Material
-    """The material with the higher index."""
-    low: Material
-    """The material with the lower index."""
+    high: Material | None = None
+    """The material with the higher index. With [etch], the default is the highest index that the process
+    safely holds through the whole depth."""
+    low: Material | None = None
+    """The material with the lower index. With [etch], the default is the lowest such index."""
+    pores: Dense | None = None
+    """What fills the pores of a `high` or `low` that is left out. The default is the other's filling, or
+    air."""
+
+    @model_validator(mode="after")
+    def _check_pores(self) -> Self:
+        if None not in (self.pores, self.high, self.low):
+            raise ValueError("pores applies only if high or low is left out. Give it in each material.")
+        return self
 
 
 class _QuarterWaves(_TwoMaterials):
@@ -97,6 +108,53 @@ class Rugate(_TwoMaterials):
     """The envelope that lowers the side lobes."""
 
 
+class CurrentRugate(SpecModel):
+    """A rugate filter given as a periodic current density, which needs [etch] and is etched as written."""
+
+    form: Literal["rugate"] = implied_field()
+    """Which short form this is. `period_s` selects this variant of it."""
+    period_s: Seconds
+    """The period of the current, without any etch breaks."""
+    periods: Repeats
+    """How many times the period is repeated."""
+    waveform: Literal["sine", "square"] = "sine"
+    """A sine wave starts at its mean and rises. A square wave starts at its minimum."""
+    min_current_density_ma_cm2: CurrentDensity | None = None
+    """The minimum of the wave. The default is the lowest that the process safely holds."""
+    max_current_density_ma_cm2: CurrentDensity | None = None
+    """The maximum of the wave. The default is the highest that the process safely holds."""
+    duty_cycle: Annotated[Fraction, Field(gt=0, lt=1)] | None = None
+    """For a square wave: the fraction of the period at the maximum. The default is 0.5."""
+    layers_per_period: Annotated[Count, Field(ge=4, le=1000)] | None = None
+    """For a sine wave: the number of steps of equal duration in a period. The default is 32."""
+    pores: Dense | None = None
+    """What fills the pores. The default is air."""
+
+    @model_validator(mode="after")
+    def _check_waveform(self) -> Self:
+        """Refuse a key that belongs to the other waveform."""
+        key = "duty_cycle" if self.waveform == "sine" else "layers_per_period"
+        if getattr(self, key) is not None:
+            raise ValueError(f"{key} does not apply to a {self.waveform} wave. Remove it, or set waveform.")
+        return self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_variant(cls, data: Any) -> Any:
+        """Refuse the keys of a rugate filter that is given by its wavelength."""
+        for key in ("wavelength_nm", "high", "low", "apodization"):
+            if isinstance(data, Mapping) and key in data:
+                raise ValueError(
+                    f"{key} does not apply to a rugate filter that is given by its current. Give either "
+                    "period_s with min_current_density_ma_cm2 and max_current_density_ma_cm2, or "
+                    "wavelength_nm with high and low, each of which may be {current_density_ma_cm2 = 40}."
+                )
+        return data
+
+
+_CURRENT_RUGATE_KEYS = CurrentRugate.model_fields.keys() - Rugate.model_fields.keys()
+
+
 def _entry_tag(value: Any) -> str:
     """Return the tag, such as "<bragg>", of the member of the union `Entry` that should validate a value.
 
@@ -105,9 +163,11 @@ def _entry_tag(value: Any) -> str:
     if isinstance(value, SpecModel):
         return f"<{type(value).__name__.lower()}>"
     keys = value if isinstance(value, Mapping) else {}
+    if keys.get("form", "rugate") == "rugate" and _CURRENT_RUGATE_KEYS & keys.keys():
+        return "<currentrugate>"
     if "form" in keys:
         return f"<{keys['form']}>"
-    if {"high", "low"} & keys.keys():
+    if {"high", "low", "pairs", "periods"} & keys.keys():
         return "<rugate>" if "periods" in keys else "<bragg>"
     return "<group>" if {"repeat", "layers"} & keys.keys() else "<layer>"
 
@@ -117,9 +177,30 @@ Entry = Annotated[
     | Annotated[Group, Tag("<group>")]
     | Annotated[Bragg, Tag("<bragg>")]
     | Annotated[Microcavity, Tag("<microcavity>")]
-    | Annotated[Rugate, Tag("<rugate>")],
+    | Annotated[Rugate, Tag("<rugate>")]
+    | Annotated[CurrentRugate, Tag("<currentrugate>")],
     Discriminator(_entry_tag),
 ]
 Entries = Annotated[Many[Entry], Field(max_length=MAX_LAYERS)]
 
 Group.model_rebuild()
+
+
+def leaf_entries(entries: Sequence[Entry], parent: str = "layers") -> Iterator[tuple[str, Entry]]:
+    """Yield the dotted path and the entry of every layer and short form, including those within groups."""
+    for number, entry in enumerate(entries):
+        if isinstance(entry, Group):
+            yield from leaf_entries(entry.layers, f"{parent}.{number}.layers")
+        else:
+            yield f"{parent}.{number}", entry
+
+
+def process_keys(entry: Entry) -> list[str]:
+    """Return the keys of a layer or short form that only an etch process can convert to materials."""
+    if isinstance(entry, CurrentRugate):
+        return ["period_s"]
+    return [
+        key
+        for key, value in entry
+        if isinstance(value, Anodized) or (value is None and key in ("high", "low"))
+    ]

@@ -344,9 +344,18 @@ class Porous(SpecModel):
         return self
 
 
+class Anodized(SpecModel):
+    """Porous silicon given by the current density that etches it, for the layers of a stack with [etch]."""
+
+    current_density_ma_cm2: Annotated[Positive, Field(le=1e5)]
+    """The recipe holds this current density at every depth, so the porosity follows the process's drift."""
+    pores: Dense | None = None
+    """What fills the pores. The default is air."""
+
+
 Material = Annotated[
-    Or[_Dense | Annotated[Porous, Tag("<porous>")], complex],
-    Discriminator(_material_discriminator({**_DENSE_MODELS, "<porous>": Porous})),
+    Or[_Dense | Annotated[Porous, Tag("<porous>")] | Annotated[Anodized, Tag("<anodized>")], complex],
+    Discriminator(_material_discriminator({**_DENSE_MODELS, "<porous>": Porous, "<anodized>": Anodized})),
     _ACCEPT_COMPLEX,
 ]
 """A refractive index, the name of a built-in material, or one of the material tables of this module."""

@@ -86,6 +86,7 @@ def _describe_problem(detail: ErrorDetails) -> str:
         return "is nested too deeply. Flatten it."
     if kind == "union_tag_invalid":
         choices: Sequence[str] = [tag.strip(" '<>") for tag in context["expected_tags"].split(",")]
+        choices = [tag for tag in choices if tag != "currentrugate"]  # this is written as form = "rugate"
         return f"{context['tag'].strip('<>')!r} is not known. {suggest(context['tag'], choices)}"
     if kind == "union_tag_not_found":
         return f"the key {context['discriminator']} is required. Add it."

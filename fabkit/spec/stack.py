@@ -11,7 +11,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from pydantic_core import PydanticKnownError
 
 from fabkit.spec.base import Fraction, NonNegative, Number, SpecModel
-from fabkit.spec.layers import Entries
+from fabkit.spec.layers import Entries, leaf_entries, process_keys
 from fabkit.spec.light import FilmSpec, Polarization, Spectrum
 from fabkit.spec.material import Tunable, Wavelengths, value_of, within
 from fabkit.spec.reflector import Target, Targets, keyed_targets
@@ -87,6 +87,19 @@ class StackSpec(FilmSpec):
     def _check_targets(self) -> Self:
         """Refuse `target` together with `targets`."""
         keyed_targets(self.target, self.targets)
+        return self
+
+    @model_validator(mode="after")
+    def _check_process_keys(self) -> Self:
+        """Require an etch process for the materials that are left out or are given by their current."""
+        for path, entry in () if self.etch else leaf_entries(self.layers):
+            for key in process_keys(entry):
+                if getattr(entry, key) is None:
+                    raise ValueError(f"{path}.{key}: this is required without [etch]. Add one of them.")
+                raise ValueError(
+                    f"{path}.{key}: only an etch process says what a current density makes. Add an [etch] "
+                    "table, or give the materials by their porosity or index."
+                )
         return self
 
     def _thickness_spread(self) -> float:

@@ -18,6 +18,7 @@ from fabkit.etch.calibration import Calibration, load_process
 from fabkit.etch.correction import NominalEtch
 from fabkit.etch.designs import reflector, stack
 from fabkit.etch.logs.reading import read_steps
+from fabkit.etch.materials import resolve_materials
 from fabkit.etch.reflector import reflector_bench
 from fabkit.etch.report import present_process
 from fabkit.etch.stack import check_etch, film_and_support
@@ -88,6 +89,7 @@ def expected_film(design: FilmDesign) -> ExpectedFilm:
         bench = reflector_bench(spec, family.reference_nm)
         calibration = bench.calibration if bench else None
     else:
+        spec = resolve_materials(spec).spec
         sample = FilmSample(spec, expand_layers(spec.layers))
         if spec.etch is None or free_parameters(spec):
             return ExpectedFilm(sample, None, notices)

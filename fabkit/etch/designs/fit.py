@@ -12,6 +12,7 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.etch.correction import CORRECTED_PROCESS_FILE, EtchFit, fit_etch
 from fabkit.etch.designs.expected import ExpectedFilm, FilmDesign
+from fabkit.etch.materials import resolve_materials
 from fabkit.films.layers import PlainLayer
 from fabkit.films.measured_report import present_layer_optics
 from fabkit.films.optical_thickness import layer_optics
@@ -73,6 +74,7 @@ def fit_design(
         )
         return FilmFit(etch.fit, fitted, etch)
     assert isinstance(spec, StackSpec)
+    spec = resolve_materials(spec).spec
     model = stack_model(spec)
     if not model.parameters:
         raise InputError(

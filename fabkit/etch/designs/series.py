@@ -13,6 +13,7 @@ from statistics import median
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.correction import fit_etch
 from fabkit.etch.designs.expected import FilmDesign, expected_film
+from fabkit.etch.materials import resolve_materials
 from fabkit.films.orders import fit_film
 from fabkit.films.sample import stack_model
 from fabkit.fitting.diagnosis import diagnose, is_poor
@@ -44,7 +45,9 @@ class FitTracker:
         self.film = expected_film(design)
         spec = design.spec
         self._model = (
-            stack_model(spec) if isinstance(spec, StackSpec) and not self.film.nominal_etch else None
+            stack_model(resolve_materials(spec).spec)
+            if isinstance(spec, StackSpec) and not self.film.nominal_etch
+            else None
         )
         if self._model and not self._model.parameters:
             raise InputError(

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabkit.core.checkpoint import Resources
+from fabkit.etch.materials import resolve_materials
 from fabkit.etch.recipe import EtchSolution
 from fabkit.etch.report import present_etching, present_tolerances
 from fabkit.etch.stack import check_etch, etch_stack
@@ -50,6 +51,7 @@ class StackSolution:
 
 def check(spec: StackSpec) -> None:
     """Raise `InputError` for whatever can be found wrong without solving."""
+    spec = resolve_materials(spec).spec
     wavelengths, _ = spectrum_grid(spec.spectrum)
     check_media(spec, wavelengths)
     items, reference_nm = expand_layers(spec.layers), reference_wavelength_nm(spec)
@@ -69,6 +71,8 @@ def solve(spec: StackSpec, resources: Resources) -> StackSolution:
 
     With a recipe, the resonances and the field are those of the film that the recipe etches.
     """
+    resolved = resolve_materials(spec)
+    spec = resolved.spec
     layers = list_layers(spec)
     layers = replace(
         layers, notices=[*layers.notices, *dry_stack_notices(spec, layers.items, layers.reference_nm)]
@@ -76,7 +80,7 @@ def solve(spec: StackSpec, resources: Resources) -> StackSolution:
     items, etching, tolerances = layers.items, None, None
     sample = FilmSample(spec, items)
     if spec.etch:
-        etching = etch_stack(spec, layers)
+        etching = etch_stack(resolved, layers)
         spectrum = etching.spectrum
         if etching.recipe:
             steps, support = etching.recipe.steps, etching.ideal.support

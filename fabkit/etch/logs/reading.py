@@ -17,6 +17,7 @@ from fabkit.core.tables.table import heading_key
 from fabkit.core.text import decode_text, excerpt
 from fabkit.etch.logs.columns import CURRENT_TOLERANCE, CurrentLog, read_current_density, read_durations
 from fabkit.etch.logs.formats import READERS, estimate_last_step_s, note_voltage_limit
+from fabkit.etch.logs.repeats import repeat_rows
 from fabkit.etch.steps import BREAK, LAYER, LIFTOFF, ROLES, Steps
 from fabkit.spec.process import Process
 
@@ -46,7 +47,7 @@ def read_steps(
         log.last_duration_s = estimate_last_step_s(log, is_liftoff=role[-1] == LIFTOFF)
     duration = read_durations(log, current_density)
     note_voltage_limit(log, current_density)
-    rows = np.flatnonzero(duration > 0)
+    rows = repeat_rows(log, np.flatnonzero(duration > 0))
     steps = _validate_steps(log, rows, Steps(duration, current_density, role).select(rows), process)
     for position, column in enumerate(log.table.columns):
         if heading_key(column.heading) in ("step", "layer", "index", "no", "pt") and column.is_row_counter:

@@ -46,8 +46,8 @@ def test_every_form_of_one_etch_reads_alike(text, area):
 
 
 def test_a_column_that_is_not_used_is_named():
-    steps, (notice,) = read("step,duration_s,J (mA/cm2),repeat\n1,2.5,40,10\n2,1.0,120,10\n")
-    assert len(steps) == 2 and notice.code == "column-unused" and "Column 'repeat' is" in notice.message
+    steps, (notice,) = read("step,duration_s,J (mA/cm2),humidity\n1,2.5,40,10\n2,1.0,120,10\n")
+    assert len(steps) == 2 and notice.code == "column-unused" and "Column 'humidity' is" in notice.message
 
 
 @pytest.mark.parametrize("mark", ["", "# "])
