@@ -18,7 +18,7 @@ from fabkit.core.files import write_atomic
 from fabkit.crystals.result import Gaps, LatticeKeys, LatticeSpectrumKeys, PixelSearchKeys
 from fabkit.etch.result import CalibrationKeys, EtchKeys, ProcessKeys
 from fabkit.films.omni.result import FilterKeys, OmnidirectionalRecord
-from fabkit.films.result import ComparedResonanceKeys, DesignKeys, FilmKeys, StackKeys
+from fabkit.films.result import ComparedDipKeys, ComparedResonanceKeys, DesignKeys, FilmKeys, StackKeys
 from fabkit.fitting.result import ComparisonKeys, FitKeys
 from fabkit.report.folder import check_folder, owned_files
 from fabkit.report.presentation import Presentation
@@ -100,11 +100,11 @@ class ReplayResult(Result, FilmKeys, ProcessKeys):
     substrate: str
 
 
-class ComparisonResult(Result, ComparisonKeys, ComparedResonanceKeys):
+class ComparisonResult(Result, ComparisonKeys, ComparedResonanceKeys, ComparedDipKeys):
     pass
 
 
-class FitResult(Result, FitKeys):
+class FitResult(Result, ComparedDipKeys, FitKeys):
     reference_wavelength_nm: float
     depth_um: float
     corrected_bias_nm: float

@@ -29,7 +29,7 @@ WithBaseline = Annotated[
 
 _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "range_nm": (str, "FROM:TO", "The wavelengths to use, in nm, such as 450:900."),
-    "x_unit": (str, "UNIT", "The axis's unit: nm, um, 1/cm or eV."),
+    "x_unit": (str, "UNIT", "The axis's unit: nm, um, 1/cm or eV; deg for an angle scan."),
     "y_unit": (str, "UNIT", "Of the values: fraction, percent, counts, dB, dB-loss, dBm, mW or W."),
     "quantity": (list[str], "NAME", "reflectance, transmittance or absorbance."),
     "column": (list[str], "NAME", "One of a file's spectra, by name or number."),

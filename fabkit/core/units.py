@@ -25,6 +25,15 @@ WAVELENGTH = re.compile(
 )
 """Matches the word "wavelength", in several languages and abbreviations, in a normalised heading."""
 
+DEGREES_PER_UNIT = {"deg": 1.0, "mdeg": 1e-3, "rad": 180 / np.pi, "mrad": 0.18 / np.pi}
+"""The size in degrees of each unit in which an angle scan's axis may be."""
+_ANGLE = re.compile(
+    r"(?<![a-z])(?:angles?|[aá]ngulo|angolo|theta|aoi)(?![a-z])|winkel|θ|角度|入射角|угол|^\W*deg(?:rees?)?\W*$"
+)
+"""Matches the name of an angle of incidence in a normalised heading."""
+_OTHER_ANGLE = re.compile(r"\d|two.?theta|azimut|phase|polari[sz]|analy[sz]|detector|contact")
+"""Matches the headings of other angles, such as 2θ, and those of values at a stated angle."""
+
 SECONDS = {
     spelling: seconds
     for seconds, spellings in (
@@ -81,6 +90,17 @@ def axis_unit(heading: str) -> str | None:
     """
     text = normalize_heading(heading)
     return next((unit for unit, pattern in _PATTERNS.items() if pattern.search(text)), None)
+
+
+def angle_unit(heading: str) -> str | None:
+    """Return the unit of a heading such as "Angle (°)", "" if it states none, or None if it is no angle."""
+    text = normalize_heading(heading)
+    if not _ANGLE.search(text) or _OTHER_ANGLE.search(text):
+        return None
+    unit = re.search(
+        r"(?<![a-z])(m|milli)?(deg(?:rees?|rés?)?|grad(?:os?|i)?|rad(?:ians?)?|°)(?![a-z])", text
+    )
+    return "" if unit is None else "m" * bool(unit[1]) + ("rad" if unit[2].startswith("rad") else "deg")
 
 
 def to_nm(x: Floats, unit: str) -> Floats:

@@ -2,8 +2,8 @@
 
 - `layers` and `stack` expand a spec into layers, and `graded` and `blur` describe graded films.
 - `optics` gives the layers their refractive indices and calls the transfer-matrix solver.
-- `spectrum`, `resonances` and `field` compute what a run reports.
-- `sample`, `orders` and `optical_thickness` connect a film to `fabkit.fitting`.
+- `spectrum`, `resonances`, `dips` (of an angle scan) and `field` compute what a run reports.
+- `sample`, `orders`, `measured_scans` and `optical_thickness` connect a film to `fabkit.fitting`.
 - `design` synthesises reflectors, and `omni` is the omnidirectional filter.
 
 Layers are listed from the top down, lengths are in nm, and loss is n + ik with k ≥ 0.

@@ -84,6 +84,8 @@ class AngularDips:
 
     found: Sequence[AngularDip] = ()
     notices: Sequence[Notice] = ()
+    line_shape: tuple[Floats, Floats] | None = None
+    """Angles in degrees that resolve the main dip, and R at each."""
 
 
 def main_dip(dips: Sequence[AngularDip]) -> AngularDip | None:
@@ -110,7 +112,12 @@ def find_dips(sample: FilmSample, light: Spectrum) -> AngularDips:
         return AngularDips()
     wavelengths, angles = spectrum_grid(light)
     distinct = dict.fromkeys(wavelengths.tolist())
-    return dips_between(sample, distinct, light.polarization, (angles.min(), angles.max()))
+    dips = dips_between(sample, distinct, light.polarization, (angles.min(), angles.max()))
+    if (main := main_dip(dips.found)) is None:
+        return dips
+    near_deg = np.linspace(*(main.angle_deg + main.width_deg * np.array([-4, 4])).clip(-90, 90), 401)
+    reflected = _Scan(sample, main.wavelength_nm, main.polarization).reflectance(near_deg)
+    return replace(dips, line_shape=(near_deg, reflected))
 
 
 def dips_between(

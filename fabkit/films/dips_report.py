@@ -6,7 +6,7 @@ import numpy as np
 
 from fabkit.films.dips import AngularDip, AngularDips, main_dip
 from fabkit.films.report import MAX_LISTED_RESONANCES
-from fabkit.report.blocks import WAVELENGTH, Block, Grid, Section
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, format_number
 
@@ -47,13 +47,21 @@ def present_dips(dips: AngularDips) -> Presentation:
         data={"dips": list(map(asdict, dips.found))},
         headline=headline,
         notices=dips.notices,
-        sections=lambda: [Section("Dips", _dip_table(dips))],
+        sections=lambda: [Section("Dips", [*_dip_table(dips), *_line_shape_chart(dips)])],
         finding=finding,
     )
 
 
 def _width(dip: AngularDip) -> Readout:
     return Readout(dip.width_deg, "Dip's full width at half depth", "°")
+
+
+def _line_shape_chart(dips: AngularDips) -> list[Chart]:
+    """Return the chart of the main dip, which the scan's own angles may be too coarse to show."""
+    if dips.line_shape is None:
+        return []
+    caption = "The main dip, on angles that resolve it."
+    return [Chart("dip", caption, "Angle (°)", "Reflectance", [Series("R", *dips.line_shape)])]
 
 
 def _dip_table(dips: AngularDips) -> list[Block]:

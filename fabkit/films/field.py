@@ -112,7 +112,7 @@ def solve_field(
     with error_context("field.wavelength_nm"):
         stack = build_stack(spec, sample.parts(wavelength_nm), wavelength_nm)
     waves = (optical_path_nm(stack.parts, len(wavelength_nm)) / wavelength_nm).max()
-    steps = max(_POINTS_PER_WAVELENGTH * waves, 200)
+    steps = max(_POINTS_PER_WAVELENGTH * waves, 200 if substrate_depth_nm is None else 600)
     if (steps + 2 * count_layers(sample.layers)) * len(wavelength_nm) > MAX_FIELD_POINTS:
         raise InputError(
             f"field: depths × wavelengths is over the limit of {MAX_FIELD_POINTS:,}. Use fewer wavelengths, "

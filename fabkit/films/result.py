@@ -90,6 +90,27 @@ class ResonancePairRecord(Record):
     simulated_depth: float | None
 
 
+class DipPairRecord(Record):
+    """A simulated dip of an angle scan beside the measured one, whose values are None if it was not seen."""
+
+    measurement: int
+    measured_deg: float | None
+    simulated_deg: float
+    shift_deg: float | None
+    measured_width_deg: float | None
+    simulated_width_deg: float
+    measured_depth: float | None
+    simulated_depth: float | None
+    sensitivity_deg_per_riu: float | None
+
+
+class ComparedDipKeys(Record):
+    """The dips of measured angle scans, and the main one's measured minus simulated angle."""
+
+    dips: list[DipPairRecord]
+    dip_shift_deg: float | None
+
+
 class ComparedResonanceKeys(Record):
     """The resonances of a comparison, and the main one's measured minus simulated wavelength."""
 

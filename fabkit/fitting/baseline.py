@@ -96,7 +96,7 @@ class Baseline:
 
     def space(self, measured: MeasuredSpectrum) -> "BaselineSpace":
         """Return orthonormal bases of this form at the wavelengths of a measured spectrum."""
-        gains, offsets = self.bases(measured.wavelength_nm)
+        gains, offsets = self.bases(_abscissa(measured))
         if self.has_glare:
             offsets = np.hstack([offsets, gains])
         return BaselineSpace(measured.values, np.linalg.qr(gains)[0], np.linalg.qr(offsets)[0])
@@ -140,7 +140,7 @@ class BaselineSpace:
 
 def trial_baseline(measured: MeasuredSpectrum) -> Baseline:
     """Return a form that follows most lamps roughly, for use while the sample is still unknown."""
-    span_nm = float(measured.wavelength_nm[0]), float(measured.wavelength_nm[-1])
+    span_nm = float(_abscissa(measured)[0]), float(_abscissa(measured)[-1])
     return Baseline(span_nm, int(np.clip(len(measured.values) // _POINTS_PER_TERM - 1, 1, _TRIAL_GAIN_TERMS)))
 
 
@@ -166,7 +166,7 @@ def _best_truncation(
     more terms than both `_SMOOTH_TERMS` and the number of extrema in the response must therefore leave white
     noise, and is considered only if it is among the best three.
     """
-    gains, darks = full.bases(measured.wavelength_nm)
+    gains, darks = full.bases(_abscissa(measured))
     stride, values = 1 + full.has_glare, measured.values
     gain_columns = np.stack([gains * response[:, None], gains][:stride], axis=2).reshape(len(values), -1)
     # One QR factorisation gives the fits of all the truncations, and its last column their residuals.
@@ -232,10 +232,15 @@ def _lamp_baseline(measured: MeasuredSpectrum, intensity: Floats) -> Baseline:
     The fit is weighted by the intensity, so that the dim, noisy parts count for little.
     """
     trial = trial_baseline(measured)
-    basis = legendre.legvander(_legendre_coordinate(measured.wavelength_nm, trial.span_nm), _LAMP_TERMS - 1)
+    basis = legendre.legvander(_legendre_coordinate(_abscissa(measured), trial.span_nm), _LAMP_TERMS - 1)
     level = np.maximum(intensity / max(intensity.max(), 1e-300), _MIN_LAMP_LEVEL)
     log_lamp = np.linalg.lstsq(basis * level[:, None], np.log(level) * level)[0]
     return Baseline(trial.span_nm, min(trial.gain_terms, _LAMP_TERMS), log_lamp)
+
+
+def _abscissa(measured: MeasuredSpectrum) -> Floats:
+    """Return the wavelengths, or an angle scan's angles plus 360°, whose logarithm is then nearly linear."""
+    return measured.wavelength_nm if measured.angle_deg is None else measured.angle_deg + 360
 
 
 def _legendre_coordinate(wavelength_nm: Floats, span_nm: tuple[float, float]) -> Floats:

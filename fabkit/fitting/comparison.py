@@ -95,7 +95,9 @@ class Comparison:
         """The `Difference` of each spectrum."""
         measured = (observation.measurement for observation in self.observations)
         return [
-            compare_spectra(spectrum.wavelength_nm, spectrum.values, curve, spectrum.quantity)
+            compare_spectra(
+                spectrum.axis, spectrum.values, curve, spectrum.quantity, spectrum.angle_deg is None
+            )
             for spectrum, curve in zip(measured, self.simulated, strict=True)
         ]
 
@@ -124,18 +126,23 @@ def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
     return Comparison(observations, simulated, all(converged), baselines, quadratures)
 
 
-def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, quantity: str) -> Difference:
-    """Return the differences between two spectra of `quantity`, "R" or "T", at the same wavelengths."""
+def compare_spectra(
+    wavelength_nm: Floats, measured: Floats, simulated: Floats, quantity: str, has_bands: bool = True
+) -> Difference:
+    """Return the differences between two spectra of `quantity`, "R" or "T", at the same wavelengths.
+
+    For angle scans, the angles take the place of the wavelengths, and `has_bands` is false.
+    """
     error = measured - simulated
     worst = int(np.argmax(np.abs(error)))
     curves = np.array([measured, simulated]) if quantity == "R" else 1 - np.array([measured, simulated])
-    band = find_band(wavelength_nm, curves[1])
+    band = find_band(wavelength_nm, curves[1]) if has_bands else None
     if band and noise_std(error, quantile=0.5) > _SMOOTHING_THRESHOLD:
         # Noise would raise the highest point. Both curves are smoothed, so that they have the same bias,
         # over a twelfth of the band's width, which hardly moves its edges.
         points = int(np.sum(np.abs(wavelength_nm - band.center_nm) < band.width_nm / 24))
         curves = uniform_filter1d(curves, points | 1, axis=1, mode="nearest")
-    bands = (find_band(wavelength_nm, curve) for curve in curves)
+    bands = (find_band(wavelength_nm, curve) if has_bands else None for curve in curves)
     return Difference(float(np.sqrt(np.mean(error**2))), abs(error[worst]), wavelength_nm[worst], *bands)
 
 

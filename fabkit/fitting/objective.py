@@ -186,6 +186,7 @@ def _simplify(observation: Observation, isotropic: bool) -> Observation:
     """Return the subsampled observation, with s polarisation for unpolarised light near normal incidence."""
     setup = observation.setup
     is_near_normal = abs(setup.angle_deg) <= _NEAR_NORMAL_DEG and not setup.cone_deg
+    is_near_normal &= observation.measurement.angle_deg is None
     if isotropic and is_near_normal and setup.polarization == "unpolarized":
         observation = replace(observation, setup=replace(setup, polarization="s"))
     return subsample(observation, _SEARCH_POINTS)
@@ -195,10 +196,10 @@ def subsample(observation: Observation, points: int) -> Observation:
     """Return the observation reduced to `points` points, unless it has at most 1.5 times as many.
 
     One point is taken from each of that many equal intervals. Its position there is pseudo-random, so that no
-    fringe is aliased.
+    fringe is aliased. An angle scan is kept whole, since its dip may span only a few points.
     """
     measured = observation.measurement
-    if len(measured.values) <= 1.5 * points:
+    if len(measured.values) <= 1.5 * points or measured.angle_deg is not None:
         return observation
     edges = np.linspace(0, len(measured.values), points + 1).astype(int)
     kept = np.random.default_rng(0).integers(edges[:-1], edges[1:])

@@ -63,6 +63,8 @@ def present_comparison(
         "simulated": np.concatenate(comparison.simulated),
         "residual": residuals,
     }
+    if measured[0].angle_deg is not None:
+        table["angle_deg"] = np.concatenate([one.axis for one in measured])
     if baselines := [one for one in comparison.baselines if one]:
         table["gain"], table["offset"] = np.hstack(baselines)
     headline = {key: replace(_TOTALS[key], value=value) for key, value in totals.items() if value is not None}
@@ -87,7 +89,7 @@ def _present_colors(comparison: Comparison, label: str) -> Presentation:
     measured, simulated = [], []
     for number, (one, curve) in enumerate(zip(comparison.observations, comparison.simulated, strict=True)):
         spectrum, setup = one.measurement, one.setup
-        if spectrum.quantity == "R" and not one.baseline:
+        if spectrum.quantity == "R" and spectrum.angle_deg is None and not one.baseline:
             keys = {"measurement": number, "angle_deg": setup.angle_deg, "polarization": setup.polarization}
             measured.append(LabelledReflectance(spectrum.name, keys, spectrum.wavelength_nm, spectrum.values))
             simulated.append(curve)
@@ -160,7 +162,7 @@ def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
     """Return one entry of `measurements` in result.json."""
     measured, setup = observation.measurement, observation.setup
     media = {"medium": setup.medium, "ambient": setup.ambient}
-    return {
+    record = {
         "name": measured.name,
         "quantity": measured.quantity,
         "points": len(measured.values),
@@ -174,6 +176,11 @@ def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
         **asdict(difference),
         **difference.band_changes,
     }
+    if measured.angle_deg is not None:
+        del record["angle_deg"], record["range_nm"]
+        record["max_error_at_deg"] = record.pop("max_error_at_nm")
+        record |= {"wavelength_nm": measured.wavelength_nm[0], "range_deg": measured.angle_deg[[0, -1]]}
+    return record
 
 
 def _spectra_section(comparison: Comparison, label: str, drawn: Curves | None) -> Section:
@@ -181,14 +188,17 @@ def _spectra_section(comparison: Comparison, label: str, drawn: Curves | None) -
     names = [one.measurement.name for one in comparison.observations]
     if len(set(names)) < len(names):
         names = [f"{number}: {name}" for number, name in enumerate(names)]
+    is_scan = comparison.observations[0].measurement.angle_deg is not None
+    x_label = "Angle (°)" if is_scan else WAVELENGTH
     points, curves, residuals, rows, band_rows = [], [], [], [], []
     spectra = zip(names, comparison.observations, comparison.simulated, comparison.differences, strict=True)
     for name, observation, simulated, difference in spectra:
-        wavelength_nm, measured = observation.measurement.wavelength_nm, observation.measurement.values
-        points.append(Series(name, wavelength_nm, measured, "points"))
-        curves.append(Series(f"{label}, {name}", wavelength_nm, simulated))
-        residuals.append(Series(name, wavelength_nm, measured - simulated))
-        largest = f"{rms_readout(difference.max_error, '')} at {difference.max_error_at_nm:,.1f} nm"
+        axis, measured = observation.measurement.axis, observation.measurement.values
+        points.append(Series(name, axis, measured, "points"))
+        curves.append(Series(f"{label}, {name}", axis, simulated))
+        residuals.append(Series(name, axis, measured - simulated))
+        place = f"{difference.max_error_at_nm:.2f}°" if is_scan else f"{difference.max_error_at_nm:,.1f} nm"
+        largest = f"{rms_readout(difference.max_error, '')} at {place}"
         rows.append([name, _describe_setup(observation), str(rms_readout(difference.rms, "")), largest])
         if difference.measured_band or difference.simulated_band:
             band_rows.append([name, "measured", *_band_cells(difference.measured_band)])
@@ -199,10 +209,10 @@ def _spectra_section(comparison: Comparison, label: str, drawn: Curves | None) -
         curves = [replace(curves[0], label=label)]
     quantities = dict.fromkeys(POWER_NAMES[one.measurement.quantity] for one in comparison.observations)
     y_label = "Signal" if any(comparison.baselines) else " or ".join(quantities).capitalize()
-    caption = f"Measured points, and the {label} spectrum."
+    caption = f"Measured points, and the {label} {'scan' if is_scan else 'spectrum'}."
     blocks: list[Block] = [
-        Chart("overlay", caption, WAVELENGTH, y_label, points + curves),
-        Chart("residuals", f"Measured less {label}.", WAVELENGTH, "Residual", residuals),
+        Chart("overlay", caption, x_label, y_label, points + curves),
+        Chart("residuals", f"Measured less {label}.", x_label, "Residual", residuals),
         Grid(["Measurement", "Taken at", "RMS difference", "Largest difference"], rows),
     ]
     if any(comparison.baselines):
@@ -213,17 +223,18 @@ def _spectra_section(comparison: Comparison, label: str, drawn: Curves | None) -
             for part, curve in zip(("gain", "offset"), baseline, strict=True)
         ]
         caption = "The signal is the gain times the sample's response, plus the offset."
-        blocks.append(Chart("baseline", caption, WAVELENGTH, "Signal", smooth))
+        blocks.append(Chart("baseline", caption, x_label, "Signal", smooth))
     if band_rows:
         header = ["Main band", "", "Centre (nm)", "Full width at half height (nm)", "Height"]
         blocks.append(Grid(header, band_rows))
-    return Section("Spectra", blocks)
+    return Section("Angle scans" if is_scan else "Spectra", blocks)
 
 
 def _describe_setup(observation: Observation) -> str:
     """Return the angle, polarisation, cone, resolution and medium of a measurement in words."""
-    setup = observation.setup
-    parts = [f"{setup.angle_deg:g}°", setup.polarization]
+    setup, measured = observation.setup, observation.measurement
+    fixed = f"{setup.angle_deg:g}°" if measured.angle_deg is None else f"{measured.wavelength_nm[0]:g} nm"
+    parts = [fixed, setup.polarization]
     parts += [f"cone of ±{setup.cone_deg:g}°"] * bool(setup.cone_deg)
     parts += [f"resolution {setup.resolution_nm:g} nm"] * bool(setup.resolution_nm)
     if setup.medium is not None:

@@ -45,7 +45,10 @@ class StopBandKeys(Record):
 
 
 class MeasurementRecord(DifferenceKeys, StopBandKeys):
-    """One measured spectrum: how it was taken, and how it differs from the simulation."""
+    """One measured spectrum: how it was taken, and how it differs from the simulation.
+
+    An angle scan has `wavelength_nm`, `range_deg` and `max_error_at_deg` in place of their counterparts.
+    """
 
     name: str
     quantity: str
@@ -60,15 +63,19 @@ class MeasurementRecord(DifferenceKeys, StopBandKeys):
     medium: Any
     ambient: Any
     max_error_at_nm: float
+    wavelength_nm: float
+    range_deg: Floats
+    max_error_at_deg: float
     measured_band: BandRecord | None
     simulated_band: BandRecord | None
 
 
 class ComparisonTable(Record):
-    """The columns of comparison.csv. `gain` and `offset` are present only with a baseline."""
+    """The columns of comparison.csv. `gain` and `offset` need a baseline, and `angle_deg` an angle scan."""
 
     measurement: Ints
     wavelength_nm: Floats
+    angle_deg: Floats
     measured: Floats
     simulated: Floats
     residual: Floats

@@ -31,6 +31,8 @@ _NAMES_BY_KEY = {
     "rms": "RMS misfit",
     "epsilon": "ε",
     "pores": "Index in the pores",
+    "substrate": "Substrate index",
+    "ambient": "Ambient index",
 }
 """The displayed names of those keys that would be unclear if they were only capitalised."""
 

@@ -36,7 +36,7 @@ class Choices:
     quantity: str | None = None
     """reflectance, transmittance or absorbance."""
     x_unit: str | None = None
-    """The unit of the spectral axis, which is one of `core.units.AXIS_UNITS`."""
+    """The unit of the spectral axis, which is one of `core.units.AXIS_UNITS`, or a unit of angle."""
     y_unit: str | None = None
     """fraction, percent, counts, dB, dB-loss, dBm, or watts from W to pW."""
     column: str | None = None
@@ -52,6 +52,8 @@ class Choices:
     reference_material: str | SpectrumFile | None = None
     """The reference mirror's built-in material, or a file of its certified reflectance."""
     range_nm: tuple[float, float] | None = None
+    is_angle_scan: bool = False
+    """Whether the caller takes an angle scan. A `Scan` then holds degrees in place of wavelengths."""
 
     def refuse_reflection(self) -> None:
         """Raise InputError if a reflection port is given, for a use that has no place for one."""

@@ -53,6 +53,10 @@ class Curve:
     """Whether its heading names a loss in dB, such as an insertion loss."""
     is_reflected: bool = field(default=False, repr=False)
     """Whether it is an absorbance of reflected light, log(1/R)."""
+    wavelength_nm: float | None = field(default=None, repr=False)
+    """For an angle scan, whose axis is the angle of incidence: its wavelength, if the file states it."""
+    has_external_angles: bool = field(default=False, repr=False)
+    """Whether the heading of an angle scan's axis says that the angles are those outside a prism."""
 
 
 @dataclass(frozen=True, eq=False)

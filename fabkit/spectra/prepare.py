@@ -47,10 +47,17 @@ class MeasuredSpectrum:
     name: str
     quantity: Literal["R", "T"]
     wavelength_nm: Floats
-    """Strictly ascending."""
+    """Strictly ascending, or all equal in an angle scan."""
     values: Floats
     """Finite fractions."""
     notices: tuple[Notice, ...]
+    angle_deg: Floats | None = None
+    """For an angle scan, the strictly ascending angles of incidence. None for a spectrum."""
+
+    @property
+    def axis(self) -> Floats:
+        """The variable that was scanned: the wavelengths in nm, or the angles in degrees."""
+        return self.wavelength_nm if self.angle_deg is None else self.angle_deg
 
 
 def prepare(
@@ -135,7 +142,7 @@ def read_target(file: SpectrumFile, wanted: Literal["R", "T"] = "R") -> Measured
 
 def _require_two_wavelengths(file: SpectrumFile, wavelength_nm: Floats) -> None:
     if wavelength_nm.size < 2:
-        raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
+        raise InputError(f"{file.name} has only one point in the range. Widen the range.")
 
 
 def _two_columns_hint(symbol: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Floats
-from fabkit.core.units import RAMAN_SHIFT, WAVELENGTH, axis_unit, normalize_heading
+from fabkit.core.units import RAMAN_SHIFT, WAVELENGTH, angle_unit, axis_unit, normalize_heading
 from fabkit.spectra.curve import Curve, Quantity, YUnit
 
 _WORDS: dict[Quantity, str] = {
@@ -105,7 +105,7 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
         unit = "other"
     if unit is None:
         unit, inferred["y_unit"] = infer_y_unit(y)
-    likely = x_unit if x_reason and x_unit != "unknown" else None
+    likely = x_unit if x_reason and x_unit not in ("unknown", "deg") else None
     x_text = f"{likely} (not stated)" if likely else x_unit
     curve = Curve(name, quantity, x_text, unit, x, y, inferred, is_uncertainty(y_label), likely_x_unit=likely)
     if quantity == "absorbance" and re.search(r"log(?:10)? ?\(?1 ?/ ?r", normalize_heading(y_label)):
@@ -223,6 +223,10 @@ def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
     low, high = (float(x.min()), float(x.max())) if x.size else (0.0, 0.0)
     if WAVELENGTH.search(text):
         spans = {"nm": (50.0, 1e5), "um": (0.05, 100.0), "m": (5e-8, 1e-4)}
+    elif (unit := angle_unit(label)) is not None:
+        if unit or max(-low, high) <= np.pi / 2:  # without a unit, such angles may be in radians
+            return unit or "unknown", None
+        return "deg", f"The angles, from {low:g} to {high:g}, are taken to be in degrees."
     elif re.search(r"energ", text):
         spans = {"eV": (0.01, 20.0)}
     elif re.search(r"pixel|channel|time|angle|year|step|index|temp|freq|shift|ppm|hz|m/z|second", text):

@@ -13,7 +13,7 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.core.tables.table import heading_key
 from fabkit.core.text import excerpt
-from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
+from fabkit.core.units import AXIS_UNITS, DEGREES_PER_UNIT, RAMAN_SHIFT, to_nm
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
 from fabkit.spectra.choices import TRACK_HINT, AmbiguousFileError, Choices, WavelengthRange
 from fabkit.spectra.curve import Curve, SpectrumFile, YUnit
@@ -60,7 +60,7 @@ class Scan:
             max_change = np.abs(values - means[np.searchsorted(grid, wavelength_nm)]).max()
             self.add_notice(
                 "repeated-wavelengths",
-                f"{repeats:,} points repeat a wavelength. Each set is averaged, which moves no value "
+                f"{repeats:,} points repeat a value of the axis. Each set is averaged, which moves no value "
                 f"by more than {max_change:.2g}.",
             )
         return grid, means
@@ -159,7 +159,10 @@ def _interpret_decibels(name: str, curve: Curve, unit: str, *, is_requested: boo
 def open_unconverted(file: SpectrumFile, choices: Choices, within: WavelengthRange | None) -> Scan:
     """Return the selected spectrum of a file, with its axis in nm and its values as the file states them."""
     spectrum, choice_note = select_spectrum(file.name, file.spectra, choices)
-    wavelength_nm, unit_note = axis_nm(file.name, spectrum, choices.x_unit, within)
+    if choices.is_angle_scan:
+        wavelength_nm, unit_note = _axis_deg(file.name, spectrum, choices.x_unit)
+    else:
+        wavelength_nm, unit_note = axis_nm(file.name, spectrum, choices.x_unit, within)
     title = file.name if len(file.spectra) == 1 else f"{file.name}: {spectrum.name}"
     scan = Scan(file.name, title, file.is_plain, spectrum, wavelength_nm, np.ones(wavelength_nm.size, bool))
     scan.stated_unit = spectrum.y_unit
@@ -174,6 +177,8 @@ def open_unconverted(file: SpectrumFile, choices: Choices, within: WavelengthRan
 
 def keep_in_range(scan: Scan, choices: Choices, within: WavelengthRange | None) -> None:
     """Drop from `scan` the points at impossible wavelengths, and outside `within` or the user's range."""
+    if choices.is_angle_scan:
+        return
     wavelength_nm = scan.wavelength_nm
     possible = (wavelength_nm >= MIN_WAVELENGTH_NM) & (wavelength_nm <= MAX_WAVELENGTH_NM)
     scan.drop(~possible, "undefined-points", "at no possible wavelength")
@@ -294,6 +299,11 @@ def axis_nm(
     `within`, and otherwise raises `AmbiguousFileError`.
     """
     x, file_unit = spectrum.x, spectrum.x_unit
+    if (x_unit or file_unit) in DEGREES_PER_UNIT:
+        raise InputError(
+            f"{name} is an angle scan, which only the comparison and the fit of a film take. Give a spectrum "
+            "against the wavelength."
+        )
     if x_unit is not None and file_unit != RAMAN_SHIFT:
         agrees = file_unit in (x_unit, "unknown") or spectrum.likely_x_unit is not None
         note = f"Its axis says {file_unit}, and is read in {x_unit} as asked."
@@ -306,6 +316,19 @@ def axis_nm(
         f"{name} does not state the unit of its axis, which runs from {x.min():g} to {x.max():g}.",
         f"Give {option('x_unit')}: {', '.join(AXIS_UNITS)}.",
     )
+
+
+def _axis_deg(name: str, spectrum: Curve, x_unit: str | None) -> tuple[Floats, str | None]:
+    """Return an angle scan's axis in degrees, and a message if its unit is inferred or overridden."""
+    x, file_unit = spectrum.x, spectrum.x_unit
+    if x_unit:
+        note = f"Its axis says {file_unit}, and is read in {x_unit} as asked."
+        return x * DEGREES_PER_UNIT[x_unit], None if file_unit in (x_unit, "unknown") else note
+    if file_unit in DEGREES_PER_UNIT:
+        return x * DEGREES_PER_UNIT[file_unit], spectrum.inferred.get("x_unit")
+    if file_unit != "unknown":
+        raise InputError(f"{name} has its axis in {file_unit}, and is not an angle scan. Give two of a kind.")
+    return x, f"The axis, from {x.min():g} to {x.max():g}, is taken as the angle of incidence in degrees."
 
 
 def _can_only_be_nm(x: Floats, within_nm: tuple[float, float]) -> bool:

@@ -94,6 +94,12 @@ def recipes(names):
     )
 
 
+def resonances(names):
+    summary = result("sensor")["summary"]
+    figures = (summary[f"dip_{key}"] for key in ("angle_deg", "width_deg", "sensitivity_deg_per_riu"))
+    check_quote("docs/resonances.md", "dip at {}°, {}° wide, with a sensitivity of {}°/RIU", *figures)
+
+
 def brightest_nm(folder):
     """The middle, in frequency, of the wavelengths that reflect at least 0.8 of the most."""
     spectrum = columns(f"{folder}/spectrum.csv")
@@ -107,7 +113,7 @@ def layer_count(folder):
 
 OF_PAGES = {
     check.__name__: check
-    for check in (calibration, chips, measurements, sensing, materials, formats, masks, recipes)
+    for check in (calibration, chips, measurements, sensing, materials, formats, masks, recipes, resonances)
 }
 """Each takes the names that its page's Python leaves."""
 

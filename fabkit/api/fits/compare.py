@@ -8,6 +8,7 @@ displacement of the fabricated sidewalls. A *replay* is the film computed from a
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from fabkit.api.fits.angle_scans import MeasuredScans, are_angle_scans
 from fabkit.api.fits.design_source import open_design
 from fabkit.api.fits.film import MeasuredFilm
 from fabkit.api.measurements.measurement import Measurements, as_measurements
@@ -92,7 +93,7 @@ def _broadcast(name: str, value: Any, count: int) -> list[Any]:
 
 def _open_inputs(
     specs: Specs, measurements: Measurements, field: Labels, baseline: bool
-) -> "MeasuredFilm | MeasuredChip":
+) -> "MeasuredFilm | MeasuredScans | MeasuredChip":
     """Read the designs and the measurements, and pair them up as one film or as the devices of one chip."""
     distinct = {id(spec): spec for spec in _as_list(specs)}
     opened = {key: open_design(spec) for key, spec in distinct.items()}
@@ -105,7 +106,9 @@ def _open_inputs(
     if isinstance(sources[0].spec, StackSpec | ReflectorSpec):
         if len(opened) > 1 or any(fields):
             raise InputError("Devices and fields belong to a chip. Give one spec for a film, and no field.")
-        return MeasuredFilm(sources[0].film_design(), spectra, baseline)
+        design = sources[0].film_design()
+        measured = MeasuredScans if are_angle_scans(spectra, design.light) else MeasuredFilm
+        return measured(design, spectra, baseline)
     from fabkit.api.fits.chip import DeviceMeasurement, MeasuredChip  # A film needs no chip solver.
 
     devices = []

@@ -43,6 +43,7 @@ from fabkit.core.text import excerpt
 from fabkit.fitting.instrument import Setup
 from fabkit.spec.documents import input_files
 from fabkit.spec.material import BUILT_IN, Dense, built_in_name
+from fabkit.spectra.angle_scan import holds_angle_scans, prepare_angle_scan
 from fabkit.spectra.choices import AmbiguousFileError, Choices
 from fabkit.spectra.curve import SpectrumFile, from_arrays
 from fabkit.spectra.prepare import MeasuredLevel, MeasuredSpectrum, prepare, prepare_level
@@ -97,6 +98,8 @@ class Measurement:
     _choices: Choices
     _is_stated_reflectance: bool
     """Whether the user, and not a default, says that the values are reflectances."""
+    _axis_keys: Mapping[str, Any] = {}
+    """What the curves of an angle scan's arrays have in place of a spectrum's attributes."""
 
     def __init__(
         self,
@@ -110,7 +113,10 @@ class Measurement:
     ) -> None:
         _check_keywords(conditions, [*Conditions.__annotations__, "name", "reflection"])
         self._sources: list[InputFile | SpectrumFile] = []
-        axis = real_array("wavelength_nm", wavelength_nm, minimum=0)
+        if self._axis_keys:
+            axis = real_array("angle_deg", wavelength_nm, minimum=-90)
+        else:
+            axis = real_array("wavelength_nm", wavelength_nm, minimum=0)
         unit = None if conditions.get("y_unit") is None else parse_y_unit(str(conditions["y_unit"]))
         self._is_power = unit in POWER_UNITS
         self._file = self._from_arrays(str(name), "values", axis, values)
@@ -135,6 +141,31 @@ class Measurement:
                 f"{option('baseline', True)}."
             )
         self.wavelength_nm  # noqa: B018 (what is wrong with the arrays is raised here)
+
+    @classmethod
+    def angle_scan(
+        cls,
+        angle_deg: ArrayLike,
+        values: ArrayLike,
+        quantity: str | None = None,
+        *,
+        wavelength_nm: float | None = None,
+        name: str = "measurement",
+        **conditions: Unpack[Conditions],
+    ) -> Self:
+        """Return a scan of the angle of incidence in the ambient, such as a prism, at one wavelength.
+
+        `wavelength_nm` defaults to the spec's. The other arguments are those of a spectrum.
+        """
+        if (
+            wavelength_nm is not None
+            and not (wavelength_nm := parse_number("wavelength_nm", wavelength_nm)) > 0
+        ):
+            raise InputError(f"wavelength_nm must be above 0, not {wavelength_nm:g}.")
+        measurement = cls.__new__(cls)
+        measurement._axis_keys = {"x_unit": "deg", "wavelength_nm": wavelength_nm}
+        cls.__init__(measurement, angle_deg, values, quantity, name=name, **conditions)
+        return measurement
 
     @classmethod
     def read(cls, path: FilePath, **options: Unpack[FileOptions]) -> Self:
@@ -188,6 +219,11 @@ class Measurement:
             return self._level().wavelength_nm
 
     @property
+    def angle_deg(self) -> Floats | None:
+        """An angle scan's ascending angles, or else None. Its `wavelength_nm` is NaN unless stated."""
+        return self._spectrum.axis.copy() if holds_angle_scans(self._file, self._choices) else None
+
+    @property
     def level_db(self) -> Floats:
         """The level in dB at `wavelength_nm`, after any dark and reference scans. Neither is required."""
         try:
@@ -215,6 +251,12 @@ class Measurement:
     def _spectrum(self) -> MeasuredSpectrum:
         """Return the corrected R or T. A reference mirror is assumed to be illuminated from air."""
         choices, setup = replace(self._choices, reflection=None, reflection_column=None), self._setup
+        if holds_angle_scans(self._file, choices):
+            return prepare_angle_scan(
+                self._file,
+                choices,
+                any_scale=choices.y_unit in ("counts", *POWER_UNITS) and not choices.reference,
+            )
         return prepare(self._file, choices, angle_deg=setup.angle_deg, polarization=setup.polarization)
 
     def _level(self) -> MeasuredLevel:
@@ -232,9 +274,10 @@ class Measurement:
             heading = column_heading(
                 replace(self._choices, quantity="reflectance") if is_port else self._choices
             )
-            yield InputFile(
-                Path("(arrays)", f"{stem}.csv"), csv_bytes({"wavelength_nm": curve.x, heading: curve.y})
-            )
+            axes = {"angle_deg" if self._axis_keys else "wavelength_nm": curve.x}
+            if curve.wavelength_nm:
+                axes["wavelength_nm"] = np.full(len(curve.x), curve.wavelength_nm)
+            yield InputFile(Path("(arrays)", f"{stem}.csv"), csv_bytes({**axes, heading: curve.y}))
         yield from input_files((self._setup.medium, self._setup.ambient))
 
     def _read_file(self, path: FilePath) -> SpectrumFile:
@@ -247,13 +290,14 @@ class Measurement:
         y = real_array(keyword, values)
         if axis.ndim != 1 or y.shape != axis.shape or np.isfinite(y).sum() < 2:
             raise InputError(
-                f"{keyword} has shape {y.shape}, and the wavelengths {axis.shape}. Give two lists of one "
-                "length, with two or more defined points."
+                f"{keyword} has shape {y.shape}, and the {'angles' if self._axis_keys else 'wavelengths'} "
+                f"{axis.shape}. Give two lists of one length, with two or more defined points."
             )
         file = from_arrays(name, axis.copy(), np.where(np.isfinite(y), y, np.nan))
         if self._is_power:
             (curve,) = file.spectra
             file = replace(file, spectra=[replace(curve, y_unit="other", inferred={"y_unit": ""})])
+        file = replace(file, spectra=[replace(file.spectra[0], **self._axis_keys)])
         self._sources.append(file)
         return file
 

@@ -9,7 +9,7 @@ from fabkit.api.arguments import parse_choice
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.core.text import excerpt
-from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS, axis_unit
+from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS, angle_unit, axis_unit
 from fabkit.spectra.choices import Choices
 from fabkit.spectra.quantities import DB_LOSS, POWER_UNITS
 
@@ -40,11 +40,14 @@ def parse_y_unit(text: str) -> str:
 
 
 def parse_x_unit(text: str) -> str:
-    """Return the standard name of a unit of the spectral axis that can be converted to wavelength."""
+    """Return the standard name of a unit of angle, or of one that can be converted to wavelength."""
+    if unit := angle_unit(f"angle ({text})"):
+        return unit
     unit = axis_unit(f"({text})")
     if unit is None or unit not in CONVERTIBLE_UNITS:
         raise InputError(
-            f"{option('x_unit')} {excerpt(str(text))} is not known. Choose from: {', '.join(AXIS_UNITS)}."
+            f"{option('x_unit')} {excerpt(str(text))} is not known. "
+            f"Choose from: {', '.join(AXIS_UNITS)}, or deg for an angle scan."
         )
     return unit
 

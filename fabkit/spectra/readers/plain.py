@@ -20,7 +20,15 @@ from fabkit.core.tables.numbers import is_number
 from fabkit.core.tables.table import heading_key
 from fabkit.core.tables.vocabulary import are_units
 from fabkit.core.text import excerpt
-from fabkit.core.units import CONVERTIBLE_UNITS, RAMAN_SHIFT, WAVELENGTH, axis_unit, normalize_heading, to_nm
+from fabkit.core.units import (
+    CONVERTIBLE_UNITS,
+    RAMAN_SHIFT,
+    WAVELENGTH,
+    angle_unit,
+    axis_unit,
+    normalize_heading,
+    to_nm,
+)
 from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve, is_uncertainty, named_quantity
 from fabkit.spectra.readers.common import (
@@ -43,6 +51,9 @@ _CONDITION = re.compile(
 
 AXIS_WORD = re.compile(rf"{WAVELENGTH.pattern}|wave ?num|wellenzahl|energ[yi]|raman shift|frequen")
 _COUNTER = re.compile(r"pixel|index|point|row|no|nr|id|step|unnamed0")
+_EXTERNAL = re.compile(r"(?i)(?<![a-z])(?:ext(?:ern\w*)?|outside)(?![a-z])")
+_MAX_LASERS = 4
+"""A long table with up to this many wavelengths, and many more angles, holds angle scans and not spectra."""
 _ABOVE_PERCENT = 150
 """Larger values cannot be percentages, even with noise, so they are wavelengths in nm or detector counts."""
 _PLAUSIBLE_RANGES = {
@@ -69,6 +80,8 @@ def read_tables(format_name: str, tables: list[Table], name: str) -> SpectrumFil
         sheet = table.sheet
         is_row_wise = _is_row_wise(table)
         axes = [] if is_row_wise else find_axes(table)
+        angle, laser = (None, None) if is_row_wise else _find_angle_axis(table, axes)
+        axes = axes if angle is None else [angle]
         if not axes and not is_row_wise:
             if sheet:
                 notes.append(f"Passed over sheet {excerpt(sheet)}, which has no spectral axis.")
@@ -77,13 +90,42 @@ def read_tables(format_name: str, tables: list[Table], name: str) -> SpectrumFil
                 f"{name} does not look like a spectrum: no column is an axis in rising or falling order. "
                 "Head that column with its own unit, such as wavelength_nm or wavelength_um."
             )
-        found = list(_spectra_in_columns(table, axes, name, notes) if axes else _spectra_in_rows(table, name))
+        found = list(
+            _spectra_in_columns(table, axes, name, notes, laser) if axes else _spectra_in_rows(table, name)
+        )
         title = sheet or (table.preamble[-1].strip("# ") if len(tables) > 1 and table.preamble else "")
         spectra += [replace(curve, name=f"{title} {curve.name}") for curve in found] if title else found
         notes += () if axes else table.notes
         check_size(name, len(spectra), sum(spectrum.x.size for spectrum in spectra))
     spectra = attach_dark_and_reference(spectra)
     return SpectrumFile(format_name, spectra, tuple(dict.fromkeys(notes)), is_plain=True)
+
+
+def _find_angle_axis(table: Table, axes: list[int]) -> tuple[int | None, int | None]:
+    """Return the column that is an angle scan's axis, and any that holds its wavelength; or else two Nones.
+
+    `axes` are the columns that `find_axes` gives. A table of spectra at several angles is not an angle scan.
+    """
+
+    def distinct(index: int) -> int:
+        values = table.columns[index].values
+        return len(np.unique(values[~np.isnan(values)]))
+
+    angles = [
+        index
+        for index, column in enumerate(table.columns)
+        if angle_unit(column.heading) is not None and named_quantity(column.heading) == "unknown"
+        if not column.is_text and distinct(index) > 1
+    ]
+    if not angles:
+        return None, None
+    angle = min(angles, key=lambda index: bool(_EXTERNAL.search(table.columns[index].heading)))
+    if axes and is_axis_heading(table.columns[axes[0]].heading):
+        count = distinct(axes[0])
+        is_scan = count == 1 or (count <= _MAX_LASERS and distinct(angle) > 2 * _MAX_LASERS)
+        return (angle, axes[0]) if is_scan else (None, None)
+    is_scan = not axes or axes[0] in angles or 2 * distinct(angle) > len(table)
+    return (angle if is_scan else None), None
 
 
 def _rows_by_curve(table: Table, indices: list[int]) -> dict[str, Ints]:
@@ -101,12 +143,15 @@ def _rows_by_curve(table: Table, indices: list[int]) -> dict[str, Ints]:
     return {" ".join(map(str.format, templates, key)): np.array(group) for key, group in rows.items()}
 
 
-def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[str]) -> Iterator[Curve]:
+def _spectra_in_columns(
+    table: Table, axes: list[int], name: str, notes: list[str], laser: int | None
+) -> Iterator[Curve]:
     """Yield a curve for each column of values, and for each angle, polarisation or sample in a long table.
 
     A column belongs to the last axis on its left, or else to the first axis. Remarks are appended to `notes`.
+    `laser` is the column that holds an angle scan's wavelength, if there is one.
     """
-    for index in axes:
+    for index in axes if laser is None else (*axes, laser):
         table = resolve_axis_marks(table, index)
     keys, samples = [], {}
     axis = axes[0]
@@ -118,14 +163,18 @@ def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[st
                 check_axes_agree(table, axis, index)
             else:
                 axis = index
-        elif heading in _GEOMETRY or (heading and _SAMPLE.fullmatch(heading) and column.is_text):
+        elif (
+            index == laser
+            or heading in _GEOMETRY
+            or (heading and _SAMPLE.fullmatch(heading) and column.is_text)
+        ):
             keys.append(index)
         elif _holds_values(table, index, axis):
             samples[index] = axis
             is_count = column.ambiguity and named_quantity(column.heading) == "counts"
             table = table.resolve_marks(index, 0, np.inf) if is_count else resolve_marks_by_size(table, index)
     groups = _rows_by_curve(table, keys)
-    used = {*samples, *samples.values(), *(index for index in keys if len(set(table.text(index))) > 1)}
+    used = {laser, *samples, *samples.values(), *(index for index in keys if len(set(table.text(index))) > 1)}
     for index in range(len(table.columns)):
         if index not in used and (index not in keys or table.columns[index].has_numbers):
             notes.append(f"Passed over column {table.title(index)}.")
@@ -151,10 +200,27 @@ def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[st
             if column.heading == "A" and len(samples) == 1 and spectrum.quantity == "unknown":
                 reason = {"quantity": "The heading A may mean absorbance."}
                 spectrum = replace(spectrum, quantity="absorbance", y_unit="other", inferred=reason)
+            if _EXTERNAL.search(x_column.heading):
+                spectrum = replace(spectrum, has_external_angles=True)
+            if laser is not None and len(rows):
+                spectrum = replace(spectrum, wavelength_nm=_laser_nm(table, laser, rows[0]))
             is_condition = _CONDITION.fullmatch(normalize_heading(column.heading)) or is_axis_heading(
                 column.heading
             )
+            is_condition = is_condition or angle_unit(column.heading) is not None
             yield replace(spectrum, auxiliary=True) if is_condition and len(samples) > 1 else spectrum
+
+
+def _laser_nm(table: Table, index: int, row: int) -> float:
+    """Return the wavelength in nm that a column gives for the angle scan which starts at `row`."""
+    value, unit = table.columns[index].values[row], axis_unit(table.columns[index].heading)
+    wavelength_nm = float(to_nm(np.array(value), unit or "nm"))
+    if not _PLAUSIBLE_RANGES["nm"][0] <= wavelength_nm < np.inf:
+        raise InputError(
+            f"{table.location(row)}: {table.title(index)} gives no plausible wavelength. Give the laser's on "
+            "every row, with its unit in the heading."
+        )
+    return wavelength_nm
 
 
 def _holds_values(table: Table, index: int, axis: int) -> bool:

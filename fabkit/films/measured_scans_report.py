@@ -1,0 +1,77 @@
+"""The report of measured angle scans beside their simulations: the dips' angles, widths and depths."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fabkit.core.errors import Notice
+from fabkit.films.dips_report import angle_readout
+from fabkit.films.measured_scans import DipPair
+from fabkit.films.report import MAX_LISTED_RESONANCES
+from fabkit.report.blocks import Grid, Section
+from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout
+
+
+def present_dip_pairs(pairs: Sequence[DipPair], label: str) -> Presentation:
+    """Return the keys and the report of measured dips beside the simulated ones, which `label` names.
+
+    The headline describes the first scan's main dip, and a notice says if that was not seen.
+    """
+    if not pairs:
+        return Presentation()
+    records: list[dict[str, Any]] = [
+        {
+            "measurement": pair.measurement,
+            "measured_deg": pair.measured and pair.measured.angle_deg,
+            "simulated_deg": pair.simulated_deg,
+            "shift_deg": pair.shift_deg,
+            "measured_width_deg": pair.measured and pair.measured.width_deg,
+            "simulated_width_deg": (pair.simulated or pair.model).width_deg,
+            "measured_depth": pair.measured and pair.measured.depth,
+            "simulated_depth": pair.simulated and pair.simulated.depth,
+            "sensitivity_deg_per_riu": pair.model.sensitivity_deg_per_riu,
+        }
+        for pair in pairs
+    ]
+    main, record = next((pair, entry) for pair, entry in zip(pairs, records, strict=True) if pair.is_main)
+    width_deg, sensitivity = main.model.width_deg, main.model.sensitivity_deg_per_riu
+    measured = angle_readout(record["measured_deg"], "Dip, measured", width_deg)
+    expected = angle_readout(main.simulated_deg, f"Dip, {label}", width_deg)
+    headline = {
+        "dip_measured_deg": measured,
+        "dip_simulated_deg": expected,
+        "dip_shift_deg": angle_readout(main.shift_deg, "Dip's shift", width_deg),
+        "dip_measured_width_deg": Readout(record["measured_width_deg"], "Dip's width, measured", "°"),
+        "dip_simulated_width_deg": Readout(record["simulated_width_deg"], f"Dip's width, {label}", "°"),
+        "dip_sensitivity_deg_per_riu": Readout(
+            sensitivity, f"Sensitivity to the index of the {main.model.analyte}", "deg/RIU"
+        ),
+    }
+    notices = []
+    if main.measured is None:
+        cause = "the measurement shows none like it" if main.simulated else "these angles cannot resolve it"
+        message = (
+            f"The film should have a dip at {expected}, {width_deg:.2g}° wide and {main.model.depth:.2g} "
+            f"deep, but {cause}."
+        )
+        notices.append(Notice("resonance-not-seen", message))
+    columns = {
+        "measurement": ("Scan", "d"),
+        "measured_deg": ("Measured (°)", ".6g"),
+        "simulated_deg": (f"{label.capitalize()} (°)", ".6g"),
+        "shift_deg": ("Shift (°)", "+.3g"),
+        "measured_width_deg": ("Measured width (°)", ".3g"),
+        "simulated_width_deg": (f"{label.capitalize()} width (°)", ".3g"),
+    }
+    rows = [
+        ["" if entry[key] is None else format(entry[key], form) for key, (_, form) in columns.items()]
+        for entry in records[:MAX_LISTED_RESONANCES]
+    ]
+    return Presentation(
+        data={"dips": records, "dip_shift_deg": main.shift_deg},
+        headline={key: readout for key, readout in headline.items() if readout.value is not None},
+        outcome=f"The measured dip lies at {measured}, and the {label} one at {expected}."
+        * bool(main.measured),
+        notices=notices,
+        sections=lambda: [Section("Dips", [Grid([heading for heading, _ in columns.values()], rows)])],
+    )
