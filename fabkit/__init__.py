@@ -17,6 +17,7 @@ __all__ = [
     "__version__",
     "calibrate",
     "compare",
+    "derivatives",
     "fit",
     "load",
     "models",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from fabkit.api.fits.compare import compare, fit
     from fabkit.api.measurements.measurement import Measurement
     from fabkit.api.series.track import track
+    from fabkit.api.specs.derivatives import derivatives
     from fabkit.api.specs.load import load
     from fabkit.api.specs.run import run, solve
     from fabkit.models import LatticeSpec, OmniFilterSpec, PixelSearchSpec, ReflectorSpec, StackSpec
@@ -49,6 +51,7 @@ else:
         "Measurement": "api.measurements.measurement",
         "calibrate": "api.etching.calibrate",
         "compare": "api.fits.compare",
+        "derivatives": "api.specs.derivatives",
         "fit": "api.fits.compare",
         "load": "api.specs.load",
         "read_spectrum": "spectra.readers",

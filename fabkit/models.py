@@ -10,6 +10,7 @@ from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import Access, Mask, Matrix, Rules
 from fabkit.spec.material import Anodized, Constant, Doped, Free, Porous, Rayleigh, Tabulated
 from fabkit.spec.omni_filter import Flaws, OmniFilterSpec
+from fabkit.spec.optimize import Limit, Optimize
 from fabkit.spec.pixel_search import PixelSearchSpec
 from fabkit.spec.process import (
     CalibrationRow,
@@ -62,12 +63,14 @@ __all__ = [
     "Layer",
     "LayoutShape",
     "Liftoff",
+    "Limit",
     "Mask",
     "Matrix",
     "Microcavity",
     "Mode",
     "OmniFilterSpec",
     "Omnidirectional",
+    "Optimize",
     "Pauses",
     "PixelSearchSpec",
     "Pixels",

@@ -37,6 +37,8 @@ def _forms(schema: dict[str, Any], found: list[str]) -> list[str]:
         members = schema.get("prefixItems")
         inner = ", ".join(_forms(members[0] if members else schema["items"], found))
         return [f"list of {len(members)} ({inner})" if members else f"list of ({inner})"]
+    if schema["type"] == "object":
+        return [f"table of ({', '.join(_forms(schema['additionalProperties'], found))})"]
     limits = {sign: schema[key] for key, sign in _BOUNDS.items() if key in schema}
     if "≥" in limits:
         limits.pop(">", None)

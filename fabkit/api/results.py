@@ -25,6 +25,7 @@ from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout
 from fabkit.report.records import NumberList, OpenRecord, Record
 from fabkit.report.result import Result, WarningRecord
+from fabkit.search.result import OptimizationKeys
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.process import Process
 from fabkit.spectra.series.result import SeriesKeys
@@ -76,7 +77,16 @@ class SpecResult(Result):
     _replaces_runs = True
 
 
-class StackResult(SpecResult, StackKeys, EtchKeys):
+class OptimizedResult(SpecResult, OptimizationKeys):
+    """The result of a kind of spec that may have `[optimize]`."""
+
+    @property
+    def optimized(self) -> Any:
+        """After `[optimize]`: the best design's spec, as optimized.toml holds it. Otherwise it is None."""
+        return self._origin.spec if "optimization" in self else None
+
+
+class StackResult(OptimizedResult, StackKeys, EtchKeys):
     omnidirectional: OmnidirectionalRecord
 
 
@@ -84,7 +94,7 @@ class ReflectorResult(SpecResult, FilmKeys, EtchKeys, DesignKeys):
     pass
 
 
-class LatticeResult(SpecResult, LatticeKeys, LatticeSpectrumKeys):
+class LatticeResult(OptimizedResult, LatticeKeys, LatticeSpectrumKeys):
     pass
 
 

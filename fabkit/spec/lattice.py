@@ -31,6 +31,7 @@ from fabkit.spec.layers import Layer
 from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import GapKind, Mask
 from fabkit.spec.material import Material, OrFree, Tunable, value_of, within
+from fabkit.spec.optimize import Optimize
 from fabkit.spec.shapes import (
     AnyShape,
     FreeNanometres,
@@ -63,7 +64,7 @@ MAX_SIDEWALL_ANGLE = 45
 """The largest sidewall angle from vertical, in degrees. A larger number is most likely measured from the
 plane of the wafer."""
 _FROM_VERTICAL = "The angle is measured from vertical, so a sidewall at 85° to the wafer has 5."
-_FINITE_KEYS = ("periods", "lead_width_nm", "propagation_loss_db_cm", "finite_method", "chirp", "apodization")
+FINITE_KEYS = ("periods", "lead_width_nm", "propagation_loss_db_cm", "finite_method", "chirp", "apodization")
 
 Periodicity = Literal["crystal", "grating", "beam"]
 BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
@@ -280,6 +281,8 @@ class LatticeSpec(Spec):
     within 10% of this. By default it is the value, of at least 10, that gives the greatest n_g Δλ/λ."""
     mask: Mask | None = None
     """The lithography mask to write."""
+    optimize: Optimize | None = None
+    """Vary the free numbers to improve the design. The result is then that of the best design."""
 
     @property
     def is_lit_from_above(self) -> bool:
@@ -318,7 +321,7 @@ class LatticeSpec(Spec):
     @property
     def finite_keys(self) -> list[str]:
         """The names of the keys in use that have a meaning only for a finite beam."""
-        keys = [key for key in _FINITE_KEYS if getattr(self, key) != type(self).model_fields[key].default]
+        keys = [key for key in FINITE_KEYS if getattr(self, key) != type(self).model_fields[key].default]
         keys += [f"{key}, a phase shift," for key, one in self.drawn_defects.items() if one.is_phase_shift]
         return keys + ["[spectrum] on a beam"] * (self.spectrum is not None and self.periodicity == "beam")
 

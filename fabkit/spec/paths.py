@@ -108,6 +108,8 @@ def _changed(node: Any, changes: list[tuple[list[str], Any]], depth: int) -> Any
                 raise InputError(f"{parent} has no key {step!r}. {suggest(step, known)}")
             table[step] = _changed(vars(node).get(step), within, depth + 1)
         return table
+    if isinstance(node, dict):
+        return node | {step: _changed(node.get(step), within, depth + 1) for step, within in by_step.items()}
     if isinstance(node, tuple) and node:
         entries = list(node)
         for step, within in by_step.items():

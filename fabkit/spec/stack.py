@@ -14,6 +14,7 @@ from fabkit.spec.base import Fraction, NonNegative, Number, SpecModel
 from fabkit.spec.layers import Entries, leaf_entries, process_keys
 from fabkit.spec.light import FilmSpec, Polarization, Spectrum
 from fabkit.spec.material import Tunable, Wavelengths, value_of, within
+from fabkit.spec.optimize import Optimize
 from fabkit.spec.reflector import Target, Targets, keyed_targets
 
 _DEFAULT_POINTS = 1001
@@ -60,6 +61,8 @@ class StackSpec(FilmSpec):
     """Also give the field against depth. An empty table takes the defaults."""
     omnidirectional: Omnidirectional | None = None
     """Also find the bands that are reflected at every angle. An empty table takes the defaults."""
+    optimize: Optimize | None = None
+    """Vary the free numbers to improve the design. The result is then that of the best design."""
 
     @property
     def targets_by_key(self) -> dict[str, Target]:

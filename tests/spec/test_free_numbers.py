@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import fabkit
 from fabkit import InputError
 from fabkit.api.specs.load import parse
-from fabkit.crystals.free_numbers import expand_free_holes
+from fabkit.crystals.design.free_numbers import expand_free_holes
 from fabkit.geometry.defects import geometry_of
 from fabkit.geometry.from_spec import cell_of
 from fabkit.geometry.motif import motif_of

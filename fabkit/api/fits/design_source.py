@@ -73,6 +73,11 @@ def open_design(design: SpecLike) -> DesignSource:
         source = _from_folder(folder) if folder.is_dir() else DesignSource(load(path), str(path))
     else:
         source = DesignSource(as_spec(design), "The spec")
+    if getattr(source.spec, "optimize", None):
+        raise InputError(
+            f"{source.name} has [optimize], so it is not the design that was made. Give the folder of its "
+            "run, or the optimized.toml in it."
+        )
     if source.spec.sweep:
         notice = Notice(
             "sweep-ignored", "The spec's sweep is left aside; its keys keep their written values."

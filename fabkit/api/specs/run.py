@@ -1,5 +1,6 @@
 """Checking, solving and running a spec of any kind."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypedDict, Unpack, overload
 
@@ -31,7 +32,11 @@ class WorkerOptions(TypedDict, total=False):
 
 
 def _stages(spec: Spec) -> Stages[Any, Any]:
-    """Return the functions that check, solve and present a spec: a sweep's, or else those of its kind."""
+    """Return the functions that check, solve and present a spec: a sweep's, an optimiser's or its kind's."""
+    if getattr(spec, "optimize", None):
+        from fabkit.api.specs import optimize, optimize_report
+
+        return Stages(optimize.solve, optimize_report.present, optimize.check)
     return Stages(sweep.solve, sweep.present, sweep.check) if spec.sweep else KINDS[spec.kind].stages()
 
 
@@ -50,9 +55,10 @@ def _solve_spec(spec: Spec, resources: Resources) -> results.SpecResult:
     stages.check(spec)
     with single_blas_thread():
         solution = stages.solve(spec, resources)
-        return KINDS[spec.kind].result._from_origin(
-            Origin(stages.present(solution), spec.title, spec, solution=solution)
-        )
+        origin = Origin(stages.present(solution), spec.title, spec, solution=solution)
+        if getattr(spec, "optimize", None):  # The result is that of the best design.
+            origin = replace(origin, spec=solution.spec, solution=solution.optimum.solution[0])
+        return KINDS[spec.kind].result._from_origin(origin)
 
 
 @overload
@@ -104,6 +110,6 @@ def run(
     checkpoint = folder / CHECKPOINT
     with output_folder(folder, loaded, rerun=True):
         result = _solve_spec(loaded, Resources(workers, scheduler, checkpoint)).save(folder)
-        if loaded.sweep or KINDS[loaded.kind].is_search:
+        if loaded.sweep or getattr(loaded, "optimize", None) or KINDS[loaded.kind].is_search:
             checkpoint.unlink(missing_ok=True)
     return result

@@ -1,0 +1,244 @@
+"""The presentation of an optimised design: that of the best design, and the course of the search.
+
+A *figure* is one number of the summary, and a *trial* is one design that the optimiser solved.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fabkit.api.specs.optimize import OptimizedDesign
+from fabkit.core.columns import Columns
+from fabkit.core.errors import Notice
+from fabkit.report.blocks import Block, Chart, Grid, Section, Series
+from fabkit.report.folder import copy_names
+from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, format_number, pluralize
+from fabkit.search.goal import is_quality_factor, transformed
+from fabkit.search.trials import Trial
+from fabkit.spec.documents import toml_bytes
+
+OPTIMIZED_SPEC_FILE = "optimized.toml"
+
+_MODEL_ERROR, _MODEL_Q_ERROR = 0.02, 0.1
+"""The relative errors that the optimiser's fixed discretisation is allowed in a figure, and in a Q."""
+_ON_BOUND = 1e-5
+"""A parameter within this fraction of its range from a bound lies on that bound."""
+_MAX_NAMED = 4
+"""The most parameters that one message names."""
+_MAX_CHARTS = 4
+
+
+def present(design: OptimizedDesign) -> Presentation:
+    """Return the best design's presentation, with its spec, the history, and the figures before and after."""
+    optimum, own = design.optimum, design.optimum.solution[1]
+    missed = {one.key for one in optimum.goal.missed(optimum.after)}
+    figures = [
+        {
+            "key": key,
+            "before": optimum.before[key],
+            "after": optimum.after[key],
+            "modelled": optimum.best.figures[key],
+            "is_met": key not in missed,
+        }
+        for key in optimum.goal.keys
+    ]
+    parameters = [
+        {
+            "name": one.label,
+            "paths": one.paths,
+            "before": one.start,
+            "after": value,
+            "min": one.low,
+            "max": one.high,
+        }
+        for one, value in zip(design.parameters, optimum.best.values.tolist(), strict=True)
+    ]
+    count = len(optimum.history)
+    headline = {"evaluations": Readout(count, "Designs tried")}
+    if key := optimum.goal.objective:
+        name = f"{own.headline[key].name}, before optimisation"
+        headline["objective_before"] = replace(_readout(design, key, optimum.before[key]), name=name)
+    search = Presentation(
+        data={
+            "optimization": {
+                "evaluations": count,
+                "stop": optimum.stop,
+                "figures": figures,
+                "parameters": parameters,
+            }
+        },
+        notices=list(_notices(design)),
+        tables={"history": _history_table(design)},
+        files=lambda: {OPTIMIZED_SPEC_FILE: toml_bytes(design.spec, copy_names(design.spec))},
+        sections=lambda: [_section(design, parameters)],
+    )
+    return search + own + Presentation(headline=headline)
+
+
+def _readout(design: OptimizedDesign, key: str, value: float) -> Readout:
+    """Return a value of a figure in the form of the summary, with the digits that a comparison needs."""
+    readout = design.optimum.solution[1].headline[key]
+    return Readout(value, readout.name, readout.unit, 6 if key.endswith("_nm") and value > 100 else 4)
+
+
+def _goal_text(design: OptimizedDesign, key: str) -> str:
+    """Return what the goal asks of a figure."""
+    goal = design.optimum.goal
+    parts = ["maximum" if goal.maximizes else "minimum"] * (key == goal.objective)
+    for one in (one for one in goal.constraints if one.key == key):
+        relation = "" if one.is_match else "at least " if one.sign > 0 else "at most "
+        parts.append(f"{relation}{_readout(design, key, one.bound)}")
+    return " and ".join(dict.fromkeys(parts))
+
+
+def _notices(design: OptimizedDesign) -> Iterator[Notice]:
+    """Yield the notices about missed targets, why the search ended, and what limits the design."""
+    optimum = design.optimum
+    goal, missed = optimum.goal, optimum.goal.missed(optimum.after)
+    for one in missed:
+        if one.margin(optimum.best.figures[one.key]) >= -1:
+            cause = (
+                "The optimiser's model meets the target, but the converged solve could not be brought to it."
+            )
+        elif optimum.stop == "budget":
+            cause = "The budget ran out first."
+        else:
+            cause = "It is out of reach from this start, within the bounds and the other targets."
+        reached = _readout(design, one.key, optimum.after[one.key])
+        yield Notice(
+            "goal-missed", f"{one.key} is {reached}, and should be {_goal_text(design, one.key)}. {cause}"
+        )
+    if optimum.stop == "budget":
+        message = f"The search had not converged after {pluralize(len(optimum.history), 'design')}."
+        yield Notice("budget-spent", f"{message} Raise optimize.budget.")
+    if optimum.stop == "blocked":
+        last = next(trial for trial in reversed(optimum.history) if trial.failure)
+        obstacle = (
+            "the mode or the feature that it follows is lost"
+            if last.is_mode_lost
+            else "the design is invalid"
+        )
+        yield Notice(
+            "optimizer-blocked", f"The search stopped because, one step further, {obstacle}. {last.failure}"
+        )
+    yield from _verification_notices(design)
+    if goal.objective or missed:
+        yield from _bound_notices(design)
+        if optimum.clearance:
+            yield Notice("design-on-rule", f"In the best design, {optimum.clearance}.")
+    if optimum.history[0].values.tolist() != [one.start for one in design.parameters]:
+        message = (
+            "The starting design breaks a rule on widths or spaces, so the search began at the nearest one"
+        )
+        yield Notice(
+            "start-moved", f"{message} that obeys the rules. The figures before optimisation are its own."
+        )
+
+
+def _verification_notices(design: OptimizedDesign) -> Iterator[Notice]:
+    """Warn if the converged figures differ from the optimiser's by more than the errors of both."""
+    optimum = design.optimum
+    if optimum.unverified:
+        message = (
+            f"A better design failed in the converged solve, so an earlier one is reported. {optimum.unverified}"
+        )
+        yield Notice("verification-differs", message)
+    offsets = {one.key: one.offset for one in optimum.goal.constraints if one.key != optimum.goal.objective}
+    for key in optimum.goal.keys:
+        modelled, converged = optimum.best.figures[key], optimum.after[key]
+        error = 2 * (optimum.solution[1].headline[key].error or 0.0)
+        if is_quality_factor(key):
+            allowed = math.log1p(error / converged) + _MODEL_Q_ERROR
+        else:
+            allowed = error + _MODEL_ERROR * max(abs(converged), 0.01 * abs(optimum.before[key]))
+        if abs(transformed(key, converged) - transformed(key, modelled) - offsets.get(key, 0.0)) > allowed:
+            yield Notice(
+                "verification-differs",
+                f"The optimiser found {_readout(design, key, modelled)} for {key}, but a converged solve "
+                f"of the same design gives {_readout(design, key, converged)}, which is the figure reported. "
+                "The design may rely on the optimiser's discretisation, or the two may concern "
+                "different modes.",
+            )
+
+
+def _bound_notices(design: OptimizedDesign) -> Iterator[Notice]:
+    """Warn of the parameters that lie on a bound."""
+    names = [
+        f"{one.label} at its {side} of {bound:g}"
+        for one, value in zip(design.parameters, design.optimum.best.values, strict=True)
+        for side, bound in (("min", one.low), ("max", one.high))
+        if abs(value - bound) < _ON_BOUND * (one.high - one.low)
+    ]
+    if names:
+        others = f", and {len(names) - _MAX_NAMED} more on their bounds" * (len(names) > _MAX_NAMED)
+        message = f"The best design has {', '.join(names[:_MAX_NAMED])}{others}. Wider bounds may improve it."
+        yield Notice("design-on-bound", message)
+
+
+def _status(trial: Trial) -> str:
+    if trial.failure:
+        return "mode lost" if trial.is_mode_lost else "invalid"
+    return "accepted" if trial.is_accepted else "rejected"
+
+
+def _history_table(design: OptimizedDesign) -> Columns:
+    """Return the columns of history.csv: each trial's status, its parameters and the model's figures."""
+    history = design.optimum.history
+    values = np.array([trial.values for trial in history]).T
+    return {
+        "evaluation": np.arange(1, len(history) + 1),
+        "status": [_status(trial) for trial in history],
+        **{one.label: column for one, column in zip(design.parameters, values, strict=True)},
+        **{
+            key: np.array([one.figures.get(key, np.nan) for one in history])
+            for key in design.optimum.goal.keys
+        },
+    }
+
+
+def _history_chart(design: OptimizedDesign, key: str, name: str) -> Chart:
+    """Return the chart of one figure against the number of the trial."""
+    table, readout = _history_table(design), _readout(design, key, 0.0)
+    numbers, status = np.array(table["evaluation"], float), np.array(table["status"])
+    values, label = np.array(table[key]) * (100 if readout.unit == "%" else 1), readout.heading
+    if is_quality_factor(key):
+        values, label = np.log10(values), "log₁₀ Q"
+    accepted, rejected = status == "accepted", status == "rejected"
+    series = [
+        Series(
+            "Accepted steps", numbers[accepted], values[accepted], "line" if accepted.sum() > 1 else "points"
+        )
+    ]
+    series += [Series("Rejected steps", numbers[rejected], values[rejected], "points")] * bool(rejected.any())
+    return Chart(
+        name, f"The course of {key}, as the optimiser's model gave it.", "Designs tried", label, series
+    )
+
+
+def _section(design: OptimizedDesign, parameters: list[dict[str, Any]]) -> Section:
+    """Return the section with the figures and the free numbers before and after, and the history."""
+    optimum, keys = design.optimum, design.optimum.goal.keys
+    values = optimum.before, optimum.after, optimum.best.figures
+    figures = [
+        [key, _goal_text(design, key), *(str(_readout(design, key, one[key])) for one in values)]
+        for key in keys
+    ]
+    numbers = [
+        [row["name"], *(format_number(row[key], 5) for key in ("before", "after", "min", "max"))]
+        for row in parameters
+    ]
+    blocks: list[Block] = [
+        Grid(["Number", "Goal", "Before", "After", "After, in the optimiser's model"], figures),
+        "The rest of this report describes a fresh, converged solve of the best design, whose spec is "
+        f"{OPTIMIZED_SPEC_FILE}. The search is local, so another start may lead to a better design.",
+        *(
+            _history_chart(design, key, f"history-{key}" if i else "history")
+            for i, key in enumerate(keys[:_MAX_CHARTS])
+        ),
+        Grid(["Free number", "Before", "After", "Lower bound", "Upper bound"], numbers),
+    ]
+    return Section("Optimisation", blocks)

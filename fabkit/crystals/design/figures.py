@@ -1,0 +1,80 @@
+"""Which parts of a lattice spec the numbers of its summary come from, so that only those need to be solved.
+
+A *figure* is one number of the summary. In a pattern of keys, * stands for any text.
+"""
+
+from collections.abc import Sequence
+
+from fabkit.crystals.bands.solve import requested_gap_kind
+from fabkit.crystals.measured.chip import with_drawn_periods
+from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
+from fabkit.search.goal import matches_any
+from fabkit.spec.base import unchecked_copy
+from fabkit.spec.lattice import FINITE_KEYS, LatticeSpec
+
+_GAP_FIGURES = ("gap", "lower", "upper", "width", "from_nm", "to_nm")
+_CAVITY_FIGURES = ("wavelength_nm", "frequency", "Q", "Q_*", "mode_volume", "mode_area", "nm_per_*")
+
+
+def summary_keys(spec: LatticeSpec) -> dict[str, Sequence[str]]:
+    """Return the patterns of the keys that the summary may have, by the part of the spec that gives them."""
+    parts: dict[str, Sequence[str]] = {"period": ("period_nm",)}
+    if spec.asks_for_bands:
+        keys = [f"{kind}_{figure}" for kind in ("te", "tm", "complete") for figure in _GAP_FIGURES]
+        stop_band = (
+            "stop_band_center_nm",
+            "stop_band_width_nm",
+            "stop_band_width_error_nm",
+            "kappa_per_mm",
+            "group_index",
+        )
+        keys += stop_band if spec.periodicity != "crystal" else ()
+        parts["bands"] = [*keys, "frequency_error", *["direction*"] * bool(spec.direction)]
+    defects = [*_CAVITY_FIGURES] if any(not defect.is_waveguide for defect in spec.defects) else []
+    if any(defect.is_waveguide for defect in spec.defects):
+        defects += ["cutoff_nm", "slow_light_*", "group_index_bandwidth_product", "nm_per_*"]
+    if defects:
+        parts["defects"] = defects
+    if spec.is_finite:
+        cavity = ("loaded_Q", "peak_T", "resonance_nm", "Q_waveguide", "Q_radiation", "Q_propagation")
+        grating = ("half_power_width_nm", "half_power_center_nm", "depth_db", "R_max")
+        parts["finite"] = ("periods", "spectrum_error", *(cavity if spec.drawn_defects else grating))
+    if spec.is_lit_from_above:
+        parts["spectrum"] = ("resonance_*", "R_*", "color_*")
+    if spec.mask:
+        parts["mask"] = ("mask_*", "as_made_gap")
+    return parts
+
+
+def reduced_spec(spec: LatticeSpec, keys: Sequence[str]) -> LatticeSpec:
+    """Return the spec without the parts and the optional outputs that these figures do not need.
+
+    The spec must have plain numbers. Whatever chooses its period is kept.
+    """
+    needed = {
+        part
+        for part, patterns in summary_keys(spec).items()
+        if any(matches_any(key, patterns) for key in keys)
+    }
+    if "mask" in needed:
+        return spec
+    has_phase_shift = any(defect.is_phase_shift for defect in spec.defects)
+    needed |= {"defects"} if spec.tune or "finite" in needed else set()
+    needed |= (
+        {"finite"} if (spec.tune and spec.finite_keys) or (has_phase_shift and "defects" in needed) else set()
+    )
+    changes: dict[str, object] = {"gap": requested_gap_kind(spec)}
+    if "finite" not in needed:
+        changes |= {key: LatticeSpec.model_fields[key].default for key in FINITE_KEYS}
+        changes |= {
+            "period_nm": given_period_nm(spec),
+            "wavelength_nm": given_wavelength_nm(spec),
+            "mask": None,
+        }
+        changes |= {} if "spectrum" in needed else {"spectrum": None}
+    if "defects" not in needed:
+        changes["defects"] = ()
+    if spec.asks_for_bands:
+        outputs = {"group_velocity": False, "density_of_states": False, "fields": (), "contours": ()}
+        changes["bands"] = unchecked_copy(spec.bands, path=None, k_points=((0.5, 0.0),), **outputs)
+    return unchecked_copy(with_drawn_periods(spec), **changes)

@@ -1,0 +1,288 @@
+"""A trust-region SQP optimiser for designs that are costly to solve, and that may fail to solve at all.
+
+Each parameter is scaled to run from 0 to 1 between its bounds. The Hessian of the Lagrangian is built up by
+damped BFGS updates, and a step is judged by the exact penalty function cost + μ |violation|. See Nocedal and
+Wright, Numerical Optimization (2006), chapter 18. Unlike in SciPy's SLSQP, no design that is solved ever
+violates a *clearance*, which is a geometric constraint that costs no solve, and targets that are out of reach
+end in their least-squares compromise.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError
+from fabkit.search.goal import Goal, is_quality_factor
+from fabkit.search.parameters import Parameter
+from fabkit.search.quadratic_step import Inequalities, quadratic_step
+from fabkit.search.trials import Trial, Trials
+
+Stop = Literal["converged", "budget", "blocked"]
+"""Why a descent ended. It is "blocked" if every shorter step still led to a design that could not be
+solved."""
+
+_FIRST_RADIUS, _MAX_RADIUS = 0.04, 0.25
+"""The trust radius at first and at most, as a fraction of each range. Short steps let a model follow its
+mode."""
+_AIM = 0.1
+"""The violation of the constraints, in units of their tolerances, at which they count as solved."""
+_LOG_Q_PRECISION = 2e-3
+"""A smaller gain in ln Q is not pursued, since no solver gives Q that accurately."""
+_STALL_STEPS = 8
+"""A descent ends once this many accepted steps have together gained less than the precision."""
+CLEARANCE_TOLERANCE = 2e-5
+"""The amount by which a clearance may be negative. In periods, it is a small fraction of an atom."""
+_CLEARANCE_STEP = 1e-4
+"""The step, as a fraction of each range, of the finite differences of the clearances."""
+_CLEARANCE_REFRESH = 0.1
+"""The Jacobian of the clearances is kept until a parameter has moved by this fraction of its range."""
+_SIGNIFICANT_DIGITS = 7
+"""Values are rounded to this many decimal digits of their ranges, so that the optimised spec is legible."""
+
+
+class DesignSpace:
+    """The scaled parameters, and the clearances that every design must keep non-negative."""
+
+    def __init__(
+        self, parameters: Sequence[Parameter], clearances: Callable[[Floats], Floats] | None
+    ) -> None:
+        self.low, self.high = np.array([(one.low, one.high) for one in parameters], float).T
+        self.spans = self.high - self.low
+        self._clearances = clearances or (lambda values: np.zeros(0))
+        self._linearized: tuple[Floats, Floats] | None = None
+
+    def scaled(self, values: Floats) -> Floats:
+        return (values - self.low) / self.spans
+
+    def values_at(self, point: Floats) -> Floats:
+        """Return the rounded values of the parameters at a scaled point."""
+        digits = _SIGNIFICANT_DIGITS - np.floor(np.log10(self.spans)).astype(int)
+        values = [
+            round(*pair)
+            for pair in zip((self.low + point * self.spans).tolist(), digits.tolist(), strict=True)
+        ]
+        return np.clip(values, self.low, self.high) + 0.0
+
+    def clearances(self, point: Floats) -> Floats | None:
+        """Return the clearances at a scaled point, or None if its geometry is invalid."""
+        try:
+            return self._clearances(self.low + point * self.spans)
+        except InputError:
+            return None
+
+    def is_allowed(self, point: Floats) -> bool:
+        """Return whether a scaled point keeps all the clearances."""
+        margins = self.clearances(point)
+        return margins is not None and margins.min(initial=0) >= -CLEARANCE_TOLERANCE
+
+    def jacobian(self, point: Floats) -> Floats:
+        """Return the derivatives (clearances, parameters) near a valid scaled point."""
+        if self._linearized is None or np.abs(point - self._linearized[0]).max() > _CLEARANCE_REFRESH:
+            margins, columns = self.clearances(point), []
+            assert margins is not None
+            for step in np.diag(np.where(point > 0.5, -_CLEARANCE_STEP, _CLEARANCE_STEP)):
+                moved = self.clearances(point + step)
+                columns.append(0 * margins if moved is None else (moved - margins) / step.sum())
+            self._linearized = point, np.column_stack(columns)
+        return self._linearized[1]
+
+    def step(
+        self, point: Floats, gradient: Floats, hessian: Floats, soft: Inequalities, radius: float, box: float
+    ) -> tuple[Floats, Floats] | None:
+        """Return a step that keeps the bounds and the clearances, and the multipliers of `soft`; or None.
+
+        The quadratic program is solved within ±`box`, and its step is then shortened to `radius`. The
+        clearances enter only if that step violates one, and are corrected for their curvature until it does
+        not.
+        """
+        hard = Inequalities(np.zeros(0), np.zeros((0, len(point))))
+        low, high = np.maximum(-point, -box), np.minimum(1 - point, box)
+        for attempt in range(6):
+            if (found := quadratic_step(gradient, hessian, soft, hard, low, high)) is None:
+                return None
+            fraction = radius / max(np.abs(found[0]).max(), radius)
+            step = fraction * found[0]
+            if (margins := self.clearances(point + step)) is None:
+                return None
+            if margins.min(initial=0) >= -CLEARANCE_TOLERANCE:
+                return step, found[1]
+            jacobian, present = self.jacobian(point), self.clearances(point)
+            assert present is not None
+            curvature = np.minimum(margins - present - jacobian @ step, 0) / fraction if attempt else 0
+            hard = Inequalities(present + 1.2 * curvature, jacobian)
+        return None
+
+    def nearest_allowed(self, point: Floats) -> Floats | None:
+        """Return a nearby scaled point that keeps all the clearances, or None if none is found."""
+        count = len(point)
+        unconstrained = Inequalities(np.zeros(0), np.zeros((0, count)))
+        for _ in range(20):
+            if self.is_allowed(point):
+                return point
+            if (margins := self.clearances(point)) is None:
+                break
+            self._linearized = None
+            soft = Inequalities(margins, self.jacobian(point))
+            found = quadratic_step(np.zeros(count), np.eye(count), soft, unconstrained, -point, 1 - point)
+            if found is None or np.abs(found[0]).max() < 1e-9:
+                break
+            point = point + found[0]
+        return None
+
+
+def _violation(margins: Floats) -> float:
+    """Return the Euclidean norm of the negative margins."""
+    return float(np.linalg.norm(np.minimum(margins, 0)))
+
+
+class Optimizer:
+    """Improves the `current` design, and keeps its Hessian from one descent to the next.
+
+    `precision` is the relative gain in the objective, and the step as a fraction of a range, that is too
+    small to pursue. `before_step` is called with the current design before each step.
+    """
+
+    def __init__(
+        self,
+        trials: Trials,
+        start: Trial,
+        space: DesignSpace,
+        goal: Goal,
+        precision: float,
+        before_step: Callable[[Trial], None],
+    ) -> None:
+        self.current, self.goal = start, goal
+        self._trials, self._space, self._precision, self._before_step = trials, space, precision, before_step
+        self._first_cost = abs(goal.cost(start.figures))
+        gradient = self._derivatives(start)[0]
+        self._hessian = np.eye(len(gradient)) * (np.abs(gradient).max() / _FIRST_RADIUS or 1.0)
+        self._has_curvature = False
+        start.is_accepted = True
+
+    def best(self) -> Trial:
+        """Return the design of least cost that meets the constraints, or else the one nearest to them."""
+
+        def rank(trial: Trial) -> tuple[float, float]:
+            violation = _violation(self.goal.margins(trial.figures))
+            if self.goal.objective is None:
+                return violation, 0.0
+            return max(violation, 5 * _AIM), self.goal.cost(trial.figures)
+
+        solved = sorted((trial for trial in self._trials.history if trial.figures), key=rank)
+        allowed = (trial for trial in solved if self._space.is_allowed(self._space.scaled(trial.values)))
+        return next(allowed, self.current)
+
+    def _restore_clearances(self, point: Floats) -> bool:
+        """Move to the nearest design that keeps the clearances, and return whether that succeeded.
+
+        The current design can violate them only if they depend on a period that the solver has just chosen.
+        """
+        allowed = self._space.nearest_allowed(point)
+        if allowed is None or not (trial := self._try(allowed)).figures:
+            return False
+        self.current, trial.is_accepted = trial, True
+        return True
+
+    def descend(self, is_exhausted: Callable[[], bool], only_constraints: bool = False) -> Stop:
+        """Take steps until they gain too little, or the budget is exhausted.
+
+        With `only_constraints`, each step is the shortest that meets the constraints, in the metric of the
+        Hessian. Near a constrained optimum, that step also loses the least of the objective.
+        """
+        weight = float(self.goal.objective is not None and not only_constraints)
+        radius, penalty, is_retry, failed = _FIRST_RADIUS, 0.0, False, False
+        gains: list[float] = []
+        while radius > self._precision:
+            point, figures = self._space.scaled(self.current.values), self.current.figures
+            margins, negligible = self.goal.margins(figures), self._negligible_gain() if weight else _AIM / 10
+            violation = _violation(margins)
+            has_stalled = len(gains) >= _STALL_STEPS and sum(gains[-_STALL_STEPS:]) < negligible
+            self._before_step(self.current)
+            is_allowed = self._space.is_allowed(point)
+            if is_allowed and (has_stalled or (not weight and violation < _AIM)):
+                return "blocked" if has_stalled and failed else "converged"
+            if is_exhausted():
+                return "budget"
+            if not is_allowed and self._restore_clearances(point):
+                continue
+            gradient, jacobian = self._derivatives(self.current)
+            soft, box = Inequalities(margins, jacobian), radius if is_retry else 1.0
+            if (
+                found := self._space.step(point, weight * gradient, self._hessian, soft, radius, box)
+            ) is None:
+                radius, is_retry = radius / 2, True
+                continue
+            step, multipliers = found
+            remaining, length = _violation(margins + jacobian @ step), float(np.abs(step).max())
+            cost_change = weight * (gradient @ step + step @ self._hessian @ step / 2)
+            multipliers = multipliers * (
+                remaining < 1
+            )  # They mean nothing while the constraints are far off.
+            needed = (
+                2 * max(cost_change, 0) / (violation - remaining) if violation - remaining > _AIM else 0.0
+            )
+            needed = max(needed, 1.5 * float(np.linalg.norm(multipliers)), negligible)
+            penalty = max(needed, (penalty + needed) / 2) if weight else 1.0
+            predicted = penalty * (violation - remaining) - cost_change
+            if predicted < negligible / 10:
+                break
+            trial = self._try(point + step)
+            failed, is_retry = not trial.figures, True
+            if failed:
+                radius = length / 3
+                continue
+            gain = weight * (self.goal.cost(figures) - self.goal.cost(trial.figures))
+            gain += penalty * (violation - _violation(self.goal.margins(trial.figures)))
+            if weight and (gain > 0 or trial.has_cheap_gradients):
+                self._update_hessian(trial, multipliers)
+            if gain > 0:
+                self.current, trial.is_accepted, is_retry = trial, True, False
+                gains.append(gain)
+            if gain < 0.1 * predicted:
+                radius = length / 2 if gain > -predicted else length / 4
+            elif gain > 0.6 * predicted:
+                radius = min(max(radius, 2 * length), _MAX_RADIUS)
+        return "blocked" if failed else "converged"
+
+    def _try(self, point: Floats) -> Trial:
+        return self._trials.evaluate(self._space.values_at(point), self.current)
+
+    def _derivatives(self, trial: Trial) -> tuple[Floats, Floats]:
+        """Return the gradient of the cost and the Jacobian of the margins, in the scaled parameters."""
+        gradient, jacobian = self.goal.derivatives(trial.figures, self._trials.gradients(trial))
+        return gradient * self._space.spans, jacobian * self._space.spans
+
+    def _negligible_gain(self) -> float:
+        """Return the decrease of the cost that is too small to pursue."""
+        if is_quality_factor(self.goal.objective or ""):
+            return _LOG_Q_PRECISION
+        cost = abs(self.goal.cost(self.current.figures))
+        return self._precision * max(cost, self._precision * self._first_cost, math.ulp(1))
+
+    def _update_hessian(self, trial: Trial, multipliers: Floats) -> None:
+        """Apply Powell's damped BFGS update for the step from the current design to `trial`.
+
+        The first update also rescales the initial Hessian to the curvature along that step.
+        """
+        step = (trial.values - self.current.values) / self._space.spans
+        before, after = (
+            gradient - multipliers @ jacobian
+            for gradient, jacobian in map(self._derivatives, (self.current, trial))
+        )
+        change = after - before
+        if not self._has_curvature and step @ change > 0:
+            self._hessian = np.eye(len(step)) * (step @ change) / (step @ step)
+        self._has_curvature = True
+        product = self._hessian @ step
+        expected, curvature = step @ product, step @ change
+        if expected <= 0:
+            return
+        if curvature < 0.2 * expected:
+            change = product + 0.8 * expected / (expected - curvature) * (change - product)
+        hessian = (
+            self._hessian + np.outer(change, change) / (step @ change) - np.outer(product, product) / expected
+        )
+        self._hessian = hessian + 1e-10 * np.trace(hessian) / len(step) * np.eye(len(step))

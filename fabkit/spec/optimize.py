@@ -1,0 +1,69 @@
+"""The `[optimize]` table, which varies a design's free numbers to improve numbers of its summary.
+
+The *summary* is the `summary` of result.json, and a *vein* is the solid between two holes.
+"""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from fabkit.spec.base import Name, Number, SpecModel
+from fabkit.spec.search import Budget
+
+MAX_CONDITIONS = 30
+"""The most entries of `match`, and of `limits`. No summary has more independent numbers."""
+
+
+class Limit(SpecModel):
+    """The range in which a number of the summary must stay."""
+
+    min: Number | None = None
+    """The lowest value allowed."""
+    max: Number | None = None
+    """The highest value allowed."""
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        """Require one or two bounds, in ascending order."""
+        if self.min is None and self.max is None:
+            raise ValueError("give min, max or both.")
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise ValueError("min must be below max. To require a single value, use match.")
+        return self
+
+
+class Optimize(SpecModel):
+    """What to achieve by varying the free numbers. Each name is a key of the result's `summary`."""
+
+    maximize: Name | None = None
+    """The number to maximise, such as `"Q"`."""
+    minimize: Name | None = None
+    """The number to minimise, such as `"rms"`."""
+    match: Annotated[dict[Name, Number], Field(max_length=MAX_CONDITIONS)] = {}  # noqa: RUF012
+    """Numbers and the values that they must take, such as `{wavelength_nm = 1550}`."""
+    limits: Annotated[dict[Name, Limit], Field(max_length=MAX_CONDITIONS)] = {}  # noqa: RUF012
+    """Numbers and the ranges in which they must stay, such as `{mode_volume = {max = 1.3}}`."""
+    slow_light_group_index: Annotated[Number, Field(ge=2, le=500)] | None = None
+    """For a waveguide: maximise the range of wavelengths in which the group index stays within 10% of
+    this."""
+    min_width_nm: Annotated[Number, Field(gt=0, le=1e6)] | None = None
+    """For a lattice: the narrowest solid, such as a vein between holes. The mask's rules apply as well."""
+    min_space_nm: Annotated[Number, Field(gt=0, le=1e6)] | None = None
+    """For a lattice: the narrowest air, such as a hole's diameter. The mask's rules apply as well."""
+    budget: Budget = Budget()
+    """Limits on the search. The default is 200 designs for a lattice, and 2,000 for a stack."""
+
+    def __hash__(self) -> int:
+        return hash(self.model_dump_json())
+
+    @model_validator(mode="after")
+    def _check_goal(self) -> Self:
+        """Require a goal with at most one objective, and no second use of a number that is matched."""
+        objectives = [key for key in ("maximize", "minimize", "slow_light_group_index") if getattr(self, key)]
+        if len(objectives) > 1:
+            raise ValueError(f"give either {objectives[0]} or {objectives[1]}. Put the other under limits.")
+        if not (objectives or self.match or self.limits):
+            raise ValueError('say what to achieve, such as maximize = "Q" or match = {wavelength_nm = 1550}.')
+        for key in self.match.keys() & {self.maximize, self.minimize, *self.limits}:
+            raise ValueError(f"{key} is matched, so it can be neither optimised nor limited. Remove one.")
+        return self
