@@ -16,7 +16,7 @@ from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
 from fabkit.etch.materials import ResolvedStack
 from fabkit.etch.recipe import IdealFilm, LayerPlan, checked_recipe
-from fabkit.etch.retuning import DETUNING_THRESHOLD, Retuning, TunedSection, retune
+from fabkit.etch.retuning import DETUNING_THRESHOLD, NOTICEABLE_DETUNING, Retuning, TunedSection, retune
 from fabkit.etch.steps import boundaries, midpoints
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import PlainLayer, written_layers
@@ -39,6 +39,7 @@ def plan_layers(
     calibration, process, spec = bench.calibration, bench.process, stack.spec
     if np.isnan(ideal.level[ideal.thickness_nm > 0]).any():
         return None, []
+    level = np.nan_to_num(ideal.level, nan=np.nanmax(ideal.level))  # a layer of no thickness may have none
     forms = {
         path: one for path, one in leaf_entries(spec.layers) if isinstance(one, Bragg | Microcavity | Rugate)
     }
@@ -50,7 +51,7 @@ def plan_layers(
     is_held, is_timed = (
         np.array([one.path in paths for one in layers])[order] for paths in (stack.held, stack.timed)
     )
-    is_form, index = design_nm[order] > 0, calibration.index_of(ideal.level)
+    is_form, index = design_nm[order] > 0, calibration.index_of(level)
 
     # Each section is examined where it first occurs, and its repeats share its factor.
     sections: dict[tuple[int, int], TunedSection] = {}
@@ -71,20 +72,21 @@ def plan_layers(
 
     def plan(factors: Floats) -> LayerPlan:
         thickness_nm = np.where(is_form, optical_nm * np.append(factors, 1)[number], ideal.thickness_nm)
-        return _with_drift(calibration, LayerPlan(ideal.level, thickness_nm, is_held), is_form, is_timed)
+        return _with_drift(calibration, LayerPlan(level, thickness_nm, is_held), is_form, is_timed)
 
     def etch(factors: Floats) -> tuple[GradedFilm, Floats] | None:
         trial = plan(factors)
         recipe, _ = checked_recipe(bench, replace(ideal, plan=trial))
         return (recipe.film, trial.thickness_nm) if recipe else None
 
-    retunings: list[Retuning] = []
+    retunings, drifts = list[Retuning](), process.drift and is_held.any()
     if sections and (process.blur_nm or process.drift or process.source or bench.has_equal_steps):
         below = next((layer.material for layer in written_layers(ideal.support)), spec.substrate)
         media = unchecked_copy(spec, substrate=below, thickness_spread=0.0)
-        retunings = retune(media, list(sections.values()), etch)
+        threshold = DETUNING_THRESHOLD if process.blur_nm or drifts else NOTICEABLE_DETUNING
+        retunings = retune(media, list(sections.values()), etch, threshold)
     best = plan(np.array([one.thickness_factor for one in retunings] or [1.0] * len(sections)))
-    is_adapted = (process.drift and is_held.any()) or (process.blur_nm and (is_form | is_timed).all())
+    is_adapted = drifts or (process.blur_nm and (is_form | is_timed).all())
     return best if is_adapted or (best.thickness_nm != ideal.thickness_nm).any() else None, retunings
 
 
@@ -106,8 +108,9 @@ def _index_ratio(
     distinct, first, inverse = np.unique(members, return_index=True, return_inverse=True)
     at = np.array([wavelength_nm])
     written = dense_indices([layers[number] for number in distinct], at)[:, 0].real
-    ratio = np.nan_to_num(written / calibration.family.indices(index[first], at)[:, 0].real, nan=1.0)
-    return ratio[inverse] if abs(ratio - 1).max() > DETUNING_THRESHOLD else 1.0
+    ratio = written / calibration.family.indices(index[first], at)[:, 0].real
+    is_present = [layers[number].thickness_nm > 0 for number in distinct]
+    return ratio[inverse] if (abs(ratio[is_present] - 1) > DETUNING_THRESHOLD).any() else 1.0
 
 
 def _with_drift(calibration: Calibration, surface: LayerPlan, is_form: Bools, is_timed: Bools) -> LayerPlan:

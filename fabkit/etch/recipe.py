@@ -10,6 +10,8 @@ sheet* is the page that is printed for the operator.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.etch.bench import DEFAULT_VOLTAGE_LIMIT_V, Bench
@@ -37,6 +39,12 @@ _NOTICEABLE_RMS = 0.01
 """The RMS difference between the recipe's spectrum and the ideal one above which the user is warned.
 
 It is a judgement: one percentage point of reflectance, which is about the noise of a measured spectrum.
+"""
+_MAX_PLANNED_RMS = 0.2
+"""The same threshold for the effects that a `LayerPlan` allows for, which are the blur and the drift.
+
+Ordinary blur moves the side lobes by less than this, and the user could do nothing about it. A larger
+difference means that the blur or the drift has spoilt the stop band itself.
 """
 
 
@@ -152,14 +160,17 @@ def etch_film(
         uncompensated = solve_spectrum(spec, light, ideal.on_support(film, spec.substrate))
     spectrum = solve_spectrum(spec, light, ideal.on_support(recipe.film, spec.substrate))
     cautions = list(_run_sheet_cautions(spec, bench, recipe, bool(ideal.support)))
-    expected = ideal_spectrum
-    if ideal.plan:  # the blur and the drift were allowed for, so only the source's rounding is reported
-        index = bench.calibration.index_of(ideal.plan.level)
-        planned = GradedFilm(bench.calibration.family, index, ideal.plan.thickness_nm)
-        expected = solve_spectrum(spec, light, ideal.on_support(planned, spec.substrate))
-    cautions += _deviation_notices(
-        bench, spectrum.rms_from(expected), spec.kind == "stack" and not ideal.plan
-    )
+    rms, plan = spectrum.rms_from(ideal_spectrum), ideal.plan
+    if plan and _NOTICEABLE_RMS < rms < _MAX_PLANNED_RMS:
+        planned = GradedFilm(
+            bench.calibration.family, bench.calibration.index_of(plan.level), plan.thickness_nm
+        )
+        parts = ideal.on_support(planned, spec.substrate)
+        is_noticeable = spectrum.rms_from(solve_spectrum(spec, light, parts)) > _NOTICEABLE_RMS
+    else:
+        is_noticeable = rms > _NOTICEABLE_RMS
+    if is_noticeable:
+        cautions.append(_deviation_notice(spec, bench, rms, bool(plan and np.any(plan.is_held))))
     return EtchSolution(
         spec.title, bench, ideal, ideal_spectrum, notices, spectrum, recipe, uncompensated, cautions
     )
@@ -194,23 +205,21 @@ def checked_recipe(
     return EtchRecipe(steps, sacrificial, replay(calibration, steps)), notices
 
 
-def _deviation_notices(bench: Bench, rms: float, omits_blur: bool) -> Iterator[Notice]:
-    """Yield a warning with the likely causes if the RMS deviation from the expected spectrum is large.
-
-    `omits_blur` says that the expected spectrum is that of sharp layers, so that the blur is a cause too.
-    """
-    if rms > _NOTICEABLE_RMS:
-        causes = (
-            ("the equal steps", bench.has_equal_steps),
-            ("the source's resolution", bench.source.resolution_ma or bench.source.resolution_s),
-            ("the process's blur_nm", bench.process.blur_nm and omits_blur),
-            ("any difference between the layers' materials and the process's", True),
-        )
-        yield Notice(
-            "recipe-differs",
-            f"The recipe's spectrum differs from the ideal one by RMS {rms:.3f}. Look at "
-            f"{', and at '.join(cause for cause, applies in causes if applies)}.",
-        )
+def _deviation_notice(spec: FilmSpec, bench: Bench, rms: float, holds_currents: bool) -> Notice:
+    """Return the warning about an RMS deviation from the ideal spectrum, with its likely causes."""
+    # A reflector's ideal spectrum already includes the blur, so only a stack can differ because of it.
+    causes = (
+        ("the equal steps", bench.has_equal_steps),
+        ("the source's resolution", bench.source.resolution_ma or bench.source.resolution_s),
+        ("the process's blur_nm", bench.process.blur_nm and spec.kind == "stack"),
+        ("the drift of the layers that are given by their current", bench.process.drift and holds_currents),
+        ("any difference between the layers' materials and the process's", True),
+    )
+    return Notice(
+        "recipe-differs",
+        f"The recipe's spectrum differs from the ideal one by RMS {rms:.3f}. Look at "
+        f"{', and at '.join(cause for cause, applies in causes if applies)}.",
+    )
 
 
 def _run_sheet_cautions(

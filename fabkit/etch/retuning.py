@@ -31,8 +31,14 @@ _CONVERGED = 1e-5
 """The relative detuning at which the iteration ends."""
 _MAX_PASSES = 8
 """The limit on iterations. Two or three suffice, unless a coarse clock makes the detuning discontinuous."""
-_NOTICEABLE_DETUNING = 1e-3
-"""The relative detuning that earns a warning if it remains. It is comparable to the run-to-run scatter."""
+NOTICEABLE_DETUNING = 1e-3
+"""The relative detuning that earns a warning if it remains. It is comparable to the run-to-run scatter.
+
+It is also the threshold where the only cause is the rounding for the source, which retuning cannot remove
+smoothly.
+"""
+_MIN_BAND_PERIODS = 4.5
+"""The fewest periods that form a stop band. The reflectance of fewer is set mostly by their two outer faces."""
 _BAND_POINTS = 121
 """The number of wavelengths on which a stop band is located, and on which each of its edges is refined."""
 
@@ -65,11 +71,13 @@ def retune(
     media: FilmSpec,
     sections: Sequence[TunedSection],
     etch: Callable[[Floats], tuple[GradedFilm, Floats] | None],
+    threshold: float,
 ) -> list[Retuning]:
     """Return the correction of each section, or an empty list if the film is unfit to etch.
 
     `etch` takes a thickness factor for each section. It returns the film that the recipe then makes and the
     planned thickness of each layer, or None if that recipe breaks a limit. The best of the trials is kept.
+    A section whose relative detuning is below `threshold` keeps a factor of 1.
     """
     gauges = [_detuning_gauge(media, section) for section in sections]
     factors, trials = np.ones(len(sections)), list[tuple[Floats, Floats]]()
@@ -79,7 +87,7 @@ def retune(
         pieces = (_cut(film, depth_nm[one.layers.start], depth_nm[one.layers.stop]) for one in sections)
         detuning = np.array([gauge(piece) for gauge, piece in zip(gauges, pieces, strict=True)])
         trials.append((factors, detuning))
-        is_retuned = abs(trials[0][1]) > DETUNING_THRESHOLD
+        is_retuned = abs(trials[0][1]) > threshold
         if (abs(detuning[is_retuned]) < _CONVERGED).all():
             break
         # Dispersion, and layers of fixed thickness, make the wavelength less than proportional to the factor.
@@ -101,7 +109,7 @@ def retune(
 def retuning_notices(retunings: Sequence[Retuning]) -> Iterator[Notice]:
     """Yield a warning for the section that remains furthest from its design wavelength, if it is far."""
     worst = max(retunings, key=lambda one: abs(one.detuning_nm) / one.wavelength_nm, default=None)
-    if worst and abs(worst.detuning_nm) > _NOTICEABLE_DETUNING * worst.wavelength_nm:
+    if worst and abs(worst.detuning_nm) > NOTICEABLE_DETUNING * worst.wavelength_nm:
         yield Notice(
             "retuning-missed",
             f"{worst.layers} is designed for {worst.wavelength_nm:g} nm, and the best recipe within the "
@@ -120,8 +128,9 @@ def _detuning_gauge(media: FilmSpec, section: TunedSection) -> Callable[[GradedF
     """Return the function that gives ln(λ_etched/λ_sharp) for an etched section, at normal incidence.
 
     λ is the resonance nearest to the design wavelength, or the mean of those that are about equally near, as
-    in coupled cavities. Without a resonance it is the centre of the stop band. If neither can be located in
-    both films, the ratio of their optical thicknesses is used, which is correct to first order in contrast.
+    in coupled cavities. For a mirror or a rugate filter it is the centre of the stop band. If it cannot be
+    located in both films, the ratio of their optical thicknesses is used, which is correct to first order in
+    the index contrast.
     """
     sharp, design_nm = section.sharp, section.wavelength_nm
     path_nm = sharp.index @ sharp.thickness_nm
@@ -146,13 +155,14 @@ def _detuning_gauge(media: FilmSpec, section: TunedSection) -> Callable[[GradedF
     designed = resonances_nm(sharp, design_nm) if section.may_resonate else np.empty(0)
     distance = abs(np.log(designed / design_nm))
     designed = designed[distance <= 1.5 * distance.min(initial=np.inf)]
-    designed_band_nm = np.nan if len(designed) else band_nm(sharp, design_nm)
+    has_band = not section.may_resonate and 2 * path_nm / design_nm >= _MIN_BAND_PERIODS
+    designed_band_nm = band_nm(sharp, design_nm) if has_band else np.nan
 
     def detuning(film: GradedFilm) -> float:
         estimate = film.index @ film.thickness_nm / path_nm
-        if not len(designed):
+        if has_band:
             ratio = band_nm(film, estimate * design_nm) / designed_band_nm
-        elif len(found := resonances_nm(film, estimate * design_nm)):
+        elif len(designed) and len(found := resonances_nm(film, estimate * design_nm)):
             ratio = np.mean(found[abs(found - estimate * designed[:, None]).argmin(axis=1)] / designed)
         else:
             ratio = np.nan

@@ -280,6 +280,8 @@ def _material_discriminator(models: Mapping[str, type[SpecModel]]) -> Callable[[
 
     def choose(value: Any) -> str:
         if isinstance(value, Mapping):
+            if "<anodized>" in models and any(str(key).startswith("current") for key in value):
+                return "<anodized>"
             shared = {tag: len(value.keys() & model.model_fields.keys()) for tag, model in models.items()}
             return max(shared, key=shared.__getitem__)
         other = "<name>" if isinstance(value, str) else "<index>"

@@ -1,5 +1,7 @@
 """Stacks designed from the process and retuned on it, against an etch that shares no code with fabkit."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,8 +9,9 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
 
 import fabkit
+from fabkit.core.files import bundled_folder
 from fabkit.models import Anodized, Bragg, CurrentRugate, StackSpec
-from tests.etch.support import airy, codes, line
+from tests.etch.support import airy, codes, line, read_csv
 from tests.etch.test_host_and_blur import bruggeman
 
 ROWS = (
@@ -133,6 +136,33 @@ def test_each_design_wavelength_has_its_own_factor():
     assert alone[0] - alone[1] > 2e-3
 
 
+def test_sections_without_a_measurable_feature_keep_their_optical_thickness():
+    chirped = [MIRROR | {"pairs": 1, "wavelength_nm": nm} for nm in range(700, 900, 20)]
+    absent = {"material": 5.0, "thickness_nm": 0}
+    for layers in (chirped, [CAVITY | {"pairs": 1, "bottom_pairs": 1}], [MIRROR, absent, MIRROR]):
+        result = fabkit.solve(design(*layers, blur_nm=12))
+        etched, ideal = result.profile_blurred, result.profile_ideal
+        assert etched.n @ etched.thickness_nm == pytest.approx(ideal.n @ ideal.thickness_nm, rel=1e-4)
+
+
+def test_a_blur_that_spoils_the_band_or_a_limit_that_stops_the_retuning_is_reported():
+    assert codes(fabkit.solve(design(MIRROR, blur_nm=70))) == {"recipe-differs"}
+    capped = fabkit.solve(design(CAVITY | POROSITIES, blur_nm=10, max_depth_um=3.93))
+    assert codes(capped) == {"retuning-missed"} and capped.etched_depth_um < 3.93
+
+
+@pytest.mark.slow
+def test_a_refined_reflectors_bands_land_under_blur_and_drift():
+    process = {"blur_nm": 12, "drift": DRIFT | {"depth_um": 20}}
+    spec = {key: design(**process)[key] for key in ("substrate", "etch")} | {"kind": "reflector"}
+    spec["target"] = {"lines_nm": [650, 750, 850], "width_nm": 20, "peak": 0.8}
+    recipe = fabkit.solve(spec | {"profile": {"optical_thickness_um": 25}}).recipe
+    for line_nm in (650, 750, 850):
+        wavelength = line_nm + np.linspace(-25, 25, 201)
+        reflected = etched_reflectance(recipe, wavelength, **process)
+        assert wavelength[reflected > reflected.max() / 2][[0, -1]].mean() == pytest.approx(line_nm, abs=0.4)
+
+
 def test_a_coarse_clock_is_retuned_or_reported():
     fine, coarse = (fabkit.solve(design(CAVITY, etch={"fixed_step_s": step})) for step in (0.2, 1.5))
     assert dip_nm(fine.recipe) == pytest.approx(800, abs=0.3) and "retuning-missed" not in codes(fine)
@@ -155,6 +185,16 @@ def test_a_stack_that_needs_no_retuning_has_the_recipe_of_its_quarter_waves(form
     assert "retuning" not in result
     np.testing.assert_array_equal(result.recipe.duration_s, plain.recipe.duration_s)
     np.testing.assert_array_equal(result.recipe.current_ma, plain.recipe.current_ma)
+
+
+@pytest.mark.parametrize("name", ["porous-mirror", "etch-bench/microcavity"])
+def test_an_example_that_needs_no_retuning_keeps_its_released_recipe(name):
+    recipe = fabkit.solve(
+        fabkit.load(bundled_folder("examples") / f"{name}.toml").replace(tolerances=None)
+    ).recipe
+    released = read_csv(Path(__file__).with_name("released") / f"{Path(name).name}-recipe.csv")
+    for column in ("duration_s", "current_ma"):
+        np.testing.assert_allclose(recipe[column], released[column], rtol=1e-9)
 
 
 def test_a_layer_given_by_its_current_holds_that_current_through_the_drift():
@@ -240,6 +280,7 @@ def test_a_design_from_the_process_is_saved_as_written_and_can_be_compared(tmp_p
             design(MIRROR | {"low": {"current_density_ma_cm2": 200}}),
             "low.current_density_ma_cm2: 200 .* 40 to 160",
         ),
+        (design(MIRROR | {"low": {"current_density": 90}}), "Did you mean 'current_density_ma_cm2'"),
         (design(MIRROR | {"high": CURRENTS["low"]}), "Correct the material that is given"),
         (design(MIRROR | POROSITIES | {"pores": "water"}), "pores applies only if"),
         (design(MIRROR | {"pores": "water"}, etch={"process": "low-index"}), "calibrated by index"),

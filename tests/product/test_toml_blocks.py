@@ -32,6 +32,7 @@ BASES = {
     ("omni-filter", "[omnidirectional]"): "bragg-mirror",
     ("pixel-search", "[budget]"): "pixel-search",
     ("recipes", "[[targets]]"): "dichroic",
+    ("recipes", "[[layers]]"): "sine-rugate",
     ("recipes", "[profile]"): "triangle-mirror",
     ("recipes", "ambient ="): "triangle-mirror",
     ("recipes", "layers ="): "bragg-mirror",
