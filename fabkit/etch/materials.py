@@ -71,7 +71,7 @@ def resolve_materials(spec: StackSpec) -> ResolvedStack:
     for _ in range(_DEPTH_PASSES if bench.process.drift else 1):
         resolver = _Resolver(bench, host, depth_nm)
         layers = resolver.entries(spec.layers, "layers")
-        depth_nm = total_thickness_nm([item for item in expand_layers(layers) if item.coherent])
+        depth_nm = total_thickness_nm(tuple(item for item in expand_layers(layers) if item.coherent))
     return ResolvedStack(
         unchecked_copy(spec, layers=layers), frozenset(resolver.held), frozenset(resolver.timed)
     )

@@ -40,11 +40,11 @@ _NOTICEABLE_RMS = 0.01
 
 It is a judgement: one percentage point of reflectance, which is about the noise of a measured spectrum.
 """
-_MAX_PLANNED_RMS = 0.2
-"""The same threshold for the effects that a `LayerPlan` allows for, which are the blur and the drift.
+_NOTICEABLE_PEAK_LOSS = 0.2
+"""The fall of the peak reflectance above which the user is warned of a blur or drift that a plan allows for.
 
-Ordinary blur moves the side lobes by less than this, and the user could do nothing about it. A larger
-difference means that the blur or the drift has spoilt the stop band itself.
+Ordinary blur only moves the side lobes, about which the user can do nothing. This much means that the stop
+band itself is spoilt.
 """
 
 
@@ -161,7 +161,8 @@ def etch_film(
     spectrum = solve_spectrum(spec, light, ideal.on_support(recipe.film, spec.substrate))
     cautions = list(_run_sheet_cautions(spec, bench, recipe, bool(ideal.support)))
     rms, plan = spectrum.rms_from(ideal_spectrum), ideal.plan
-    if plan and _NOTICEABLE_RMS < rms < _MAX_PLANNED_RMS:
+    if plan and rms > _NOTICEABLE_RMS and ideal_spectrum.R.max() - spectrum.R.max() < _NOTICEABLE_PEAK_LOSS:
+        # The plan allows for the blur and the drift, so only the rounding for the source is left to report.
         planned = GradedFilm(
             bench.calibration.family, bench.calibration.index_of(plan.level), plan.thickness_nm
         )

@@ -15,6 +15,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
+from fabkit.core.numerics import parabola_vertex
 from fabkit.etch.steps import boundaries
 from fabkit.films.graded import GradedFilm
 from fabkit.films.resonances import find_resonances
@@ -38,9 +39,11 @@ It is also the threshold where the only cause is the rounding for the source, wh
 smoothly.
 """
 _MIN_BAND_PERIODS = 4.5
-"""The fewest periods that form a stop band. The reflectance of fewer is set mostly by their two outer faces."""
+"""The fewest periods that form a stop band. The reflectance of fewer is set mostly by their outer faces."""
+_DIP_SEARCH = 0.03
+"""The relative range searched for a broad dip. It covers the detuning by any usable blur."""
 _BAND_POINTS = 121
-"""The number of wavelengths on which a stop band is located, and on which each of its edges is refined."""
+"""The number of wavelengths on which a stop band or a broad dip is located."""
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,8 @@ def _detuning_gauge(media: FilmSpec, section: TunedSection) -> Callable[[GradedF
     def resonances_nm(film: GradedFilm, center_nm: float) -> Floats:
         sample = FilmSample(media, graded=film)
         light = Spectrum(wavelength_nm=window_nm(sample, center_nm), polarization="s")
-        return np.array([one.wavelength_nm for one in find_resonances(sample, light).found])
+        found = [one.wavelength_nm for one in find_resonances(sample, light).found]
+        return np.array(found) if found else _broad_dips_nm(sample, center_nm)
 
     def band_nm(film: GradedFilm, center_nm: float) -> float:
         sample = FilmSample(matched, graded=film)
@@ -159,7 +163,7 @@ def _detuning_gauge(media: FilmSpec, section: TunedSection) -> Callable[[GradedF
     designed_band_nm = band_nm(sharp, design_nm) if has_band else np.nan
 
     def detuning(film: GradedFilm) -> float:
-        estimate = film.index @ film.thickness_nm / path_nm
+        estimate = float(film.index @ film.thickness_nm / path_nm)
         if has_band:
             ratio = band_nm(film, estimate * design_nm) / designed_band_nm
         elif len(designed) and len(found := resonances_nm(film, estimate * design_nm)):
@@ -169,6 +173,18 @@ def _detuning_gauge(media: FilmSpec, section: TunedSection) -> Callable[[GradedF
         return float(np.log(ratio if np.isfinite(ratio) else estimate))
 
     return detuning
+
+
+def _broad_dips_nm(sample: FilmSample, near_nm: float) -> Floats:
+    """Return the minima of R near a wavelength, for a cavity whose Q is too low for an isolated resonance."""
+    span_nm = (near_nm * (1 + _DIP_SEARCH * np.array([-1, 1]))).clip(*sample.range_nm)
+    wavelength_nm, step_nm = np.linspace(span_nm[0], span_nm[1], _BAND_POINTS, retstep=True)
+    reflected = sample.response(wavelength_nm, np.zeros(1), "s").R[0]
+    left, middle, right = reflected[:-2], reflected[1:-1], reflected[2:]
+    # A minimum above 0.9 is a ripple on a stop band, or the wing of a line that this grid does not resolve.
+    is_dip = (middle < left) & (middle < right) & (middle < 0.9)
+    offset, _ = parabola_vertex(left[is_dip], middle[is_dip], right[is_dip])
+    return np.asarray(wavelength_nm[1:-1][is_dip] + offset * step_nm)
 
 
 def _band_center_nm(sample: FilmSample, window_nm: Floats, near_nm: float) -> float:

@@ -104,6 +104,12 @@ def test_any_cavity_lands_under_blur_and_drift(layers):
     assert codes(result) <= {"material-differs"}
 
 
+def test_the_broad_dip_of_a_weak_cavity_stays_where_the_sharp_film_has_it():
+    weak = CAVITY | {"pairs": 2, "bottom_pairs": 2}
+    sharp, blurred = (fabkit.solve(design(weak, blur_nm=blur_nm)).recipe for blur_nm in (0, 18))
+    assert dip_nm(blurred, blur_nm=18) == pytest.approx(dip_nm(sharp), abs=0.25)
+
+
 def test_a_spacer_between_two_mirrors_keeps_its_thickness_and_its_resonance():
     half_wave_nm = 400 / bruggeman(np.array([0.56]), [800])[0, 0].real
     spacer = {"material": porous(0.56), "thickness_nm": half_wave_nm}
@@ -139,14 +145,14 @@ def test_each_design_wavelength_has_its_own_factor():
 def test_sections_without_a_measurable_feature_keep_their_optical_thickness():
     chirped = [MIRROR | {"pairs": 1, "wavelength_nm": nm} for nm in range(700, 900, 20)]
     absent = {"material": 5.0, "thickness_nm": 0}
-    for layers in (chirped, [CAVITY | {"pairs": 1, "bottom_pairs": 1}], [MIRROR, absent, MIRROR]):
+    for layers in (chirped, [CAVITY | {"cavity_waves": 0.25}], [MIRROR, absent, MIRROR]):
         result = fabkit.solve(design(*layers, blur_nm=12))
         etched, ideal = result.profile_blurred, result.profile_ideal
         assert etched.n @ etched.thickness_nm == pytest.approx(ideal.n @ ideal.thickness_nm, rel=1e-4)
 
 
 def test_a_blur_that_spoils_the_band_or_a_limit_that_stops_the_retuning_is_reported():
-    assert codes(fabkit.solve(design(MIRROR, blur_nm=70))) == {"recipe-differs"}
+    assert codes(fabkit.solve(design(MIRROR, blur_nm=90))) == {"recipe-differs"}
     capped = fabkit.solve(design(CAVITY | POROSITIES, blur_nm=10, max_depth_um=3.93))
     assert codes(capped) == {"retuning-missed"} and capped.etched_depth_um < 3.93
 
