@@ -317,3 +317,13 @@ def test_a_mixing_rule_that_differs_from_the_processs_is_named(form, rule, proce
     result = fabkit.solve(design(form | {"high": high, "low": low}, mixing=process_rule))
     (message,) = (one["message"] for one in result["warnings"] if one["code"] == code)
     assert f"layers use {rule.title()}, and the process 'cell' uses {process_rule.title()}" in message
+
+
+@pytest.mark.slow
+def test_a_free_number_is_fitted_in_a_stack_with_materials_from_the_process():
+    truth = fabkit.solve(design(MIRROR | CURRENTS | {"wavelength_nm": 812})).recipe
+    wavelength = np.linspace(650, 1000, 120)
+    free = {"wavelength_nm": {"value": 800, "min": 780, "max": 830}}
+    measured = fabkit.Measurement(wavelength, etched_reflectance(truth, wavelength))
+    fitted = fabkit.fit(design(MIRROR | CURRENTS | free), measured).fitted
+    assert fitted.layers[0].wavelength_nm == pytest.approx(812, abs=0.2)

@@ -12,6 +12,7 @@ from fabkit.core.files import InputFile
 from fabkit.core.options import option
 from fabkit.etch.designs.expected import FilmDesign, expected_film
 from fabkit.etch.designs.fit import FilmFit, present_film_fit
+from fabkit.etch.materials import resolve_materials
 from fabkit.films.dips import is_angle_scan
 from fabkit.films.measured_scans import MAX_DIVERGENCE_DEG, ScanObservation, pair_dips
 from fabkit.films.measured_scans_report import present_dip_pairs
@@ -82,6 +83,7 @@ class MeasuredScans:
                 "The fit of an angle scan varies a stack's free numbers, and the spec has none. Write each "
                 "unknown as {value = 25, min = 15, max = 35}. The errors of an etch need a spectrum."
             )
+        spec = resolve_materials(spec).spec
         film, model = expected_film(self._design), stack_model(spec)
         notices = Presentation(notices=[*film.notices, *self._notices(film.sample)])
         best = fit(model, self._scans, free_scale=free_scale)

@@ -20,7 +20,8 @@ def repeat_rows(log: CurrentLog, rows: Ints) -> Ints:
     A column that numbers the cycles of a log (1, 1, 2, 2, 3, 3, …) holds no counts, and is left unused.
     """
     table = log.table
-    if (position := table.find(*_COUNT_HEADINGS)) is None or not len(rows):
+    position = table.find(*_COUNT_HEADINGS)
+    if position is None or not table.columns[position].has_numbers or not len(rows):
         return rows
     counts = table.numbers(position, blanks=True)[rows]
     if counts[0] in (0, 1) and counts[-1] >= counts[0] + 2 and np.isin(np.diff(counts), (0, 1)).all():

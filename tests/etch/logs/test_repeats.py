@@ -28,6 +28,10 @@ def test_a_column_that_numbers_the_cycles_is_no_count():
     assert len(steps) == 6 and notice.code == "column-unused"
 
 
+def test_an_empty_column_repeats_nothing():
+    assert len(read(HEADINGS + "repeat\n2,40,\n1,120,\n")[0]) == 2
+
+
 @pytest.mark.parametrize("count", ["", "0", "-2", "2.5", "1e9", "many"])
 def test_a_faulty_count_is_refused(count):
     with pytest.raises(InputError, match="'repeat'"):
