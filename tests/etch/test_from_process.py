@@ -321,9 +321,12 @@ def test_a_mixing_rule_that_differs_from_the_processs_is_named(form, rule, proce
 
 @pytest.mark.slow
 def test_a_free_number_is_fitted_in_a_stack_with_materials_from_the_process():
-    truth = fabkit.solve(design(MIRROR | CURRENTS | {"wavelength_nm": 812})).recipe
-    wavelength = np.linspace(650, 1000, 120)
+    wavelength, porosity = np.linspace(650, 1000, 120), np.tile([0.53, 0.765], 12)
+    quarter_waves = 812 / 4 / bruggeman(porosity, [812])[:, 0].real
+    silicon = fabkit.refractive_index("Si", wavelength)
     free = {"wavelength_nm": {"value": 800, "min": 780, "max": 830}}
-    measured = fabkit.Measurement(wavelength, etched_reflectance(truth, wavelength))
+    measured = fabkit.Measurement(
+        wavelength, airy(bruggeman(porosity, wavelength), quarter_waves, wavelength, silicon)
+    )
     fitted = fabkit.fit(design(MIRROR | CURRENTS | free), measured).fitted
-    assert fitted.layers[0].wavelength_nm == pytest.approx(812, abs=0.2)
+    assert fitted.layers[0].wavelength_nm == pytest.approx(812, abs=0.01)
