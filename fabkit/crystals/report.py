@@ -136,9 +136,8 @@ def _headline(solved: SolvedCell, stop_band: StopBand | None) -> dict[str, Reado
     """
     period_nm = solved.period_nm
     headline = period_headline(period_nm)
-    for kind, gaps in solved.gaps.items():
-        is_target = solved.spec.periodicity != "crystal" and solved.target_gap in gaps
-        gap = solved.target_gap if is_target else next(iter(gaps), None)
+    for kind in solved.gaps:
+        gap = solved.headline_gap(kind)
         record = _gap_record(gap, solved) if gap else {}
         text = _describe_gap(gap, period_nm) if gap else "none"
         name = _GAP_NAMES[kind]

@@ -106,7 +106,7 @@ def optimize(
     """
     goal, clearances = problem.goal, problem.clearances
     scaled = clearances if clearances and clearances.has_chosen_period else None
-    keys = list(dict.fromkeys([*goal.keys, *["period_nm"] * bool(scaled)]))
+    keys = list(dict.fromkeys([*goal.model_keys, *["period_nm"] * bool(scaled)]))
     space, trials = DesignSpace(problem.parameters, clearances), Trials(problem.model, keys, journal)
     limit, period_offset_nm = budget.evaluations or problem.evaluations, 0.0
     reserve = min(_RESERVED_FRACTION, _RESERVED_EVALUATIONS / limit) if goal.constraints else 0.0
@@ -193,7 +193,10 @@ def _first_design(problem: Problem, space: DesignSpace, trials: Trials) -> tuple
         raise InputError(f"optimize, at the starting values: {start.failure}{advice}")
     before = before or start.figures
     gradients = trials.gradients(start)
-    needed = [problem.goal.objective, *(one.key for one in problem.goal.missed(before))]
+    needed = [
+        problem.goal.surrogate or problem.goal.objective,
+        *(one.key for one in problem.goal.missed(before)),
+    ]
     for key in filter(None, needed):
         if not gradients[key].any():
             raise InputError(

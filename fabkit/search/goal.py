@@ -81,21 +81,33 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Goal:
-    """A figure to minimise or maximise, which may be None, and the constraints on others."""
+    """A figure to minimise or maximise, which may be None, and the constraints on others.
+
+    `surrogate` names a smooth, positive counterpart of an objective that is not smooth. Only the optimiser's
+    model has it, and its logarithm is optimised in the objective's place.
+    """
 
     objective: str | None
     maximizes: bool
     constraints: Sequence[Constraint]
+    surrogate: str | None = None
 
     @property
     def keys(self) -> list[str]:
         """The figures that the goal depends on, with the objective first."""
         return list(dict.fromkeys(filter(None, [self.objective, *(one.key for one in self.constraints)])))
 
+    @property
+    def model_keys(self) -> list[str]:
+        """The figures that the optimiser needs from its model."""
+        return [*self.keys, *filter(None, [self.surrogate])]
+
     def cost(self, figures: Mapping[str, float]) -> float:
         """Return the function to minimise. An RMS error is squared, which keeps it smooth at zero."""
         if self.objective is None:
             return 0.0
+        if self.surrogate:
+            return (-1 if self.maximizes else 1) * math.log(figures[self.surrogate])
         value = transformed(self.objective, figures[self.objective])
         return (-1 if self.maximizes else 1) * (value**2 if self.objective == "rms" else value)
 
@@ -110,7 +122,9 @@ class Goal:
         slopes = {key: gradients[key] / (figures[key] if is_quality_factor(key) else 1) for key in self.keys}
         count = len(next(iter(slopes.values())))
         gradient = np.zeros(count)
-        if self.objective is not None:
+        if self.surrogate:
+            gradient = (-1 if self.maximizes else 1) * gradients[self.surrogate] / figures[self.surrogate]
+        elif self.objective is not None:
             chain = 2 * figures["rms"] if self.objective == "rms" else 1
             gradient = (-1 if self.maximizes else 1) * chain * slopes[self.objective]
         rows = [one.sign * slopes[one.key] / one.tolerance for one in self.constraints]

@@ -257,7 +257,7 @@ class Optimizer:
 
     def _negligible_gain(self) -> float:
         """Return the decrease of the cost that is too small to pursue."""
-        if is_quality_factor(self.goal.objective or ""):
+        if self.goal.surrogate or is_quality_factor(self.goal.objective or ""):
             return _LOG_Q_PRECISION
         cost = abs(self.goal.cost(self.current.figures))
         return self._precision * max(cost, self._precision * self._first_cost, math.ulp(1))

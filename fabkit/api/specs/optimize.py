@@ -1,7 +1,7 @@
 """Checking and solving a spec with `[optimize]`. A *figure* is one number of the summary."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -126,7 +126,9 @@ def _lattice_problem(
 ) -> Problem:
     """Return a lattice's design problem, after solving the first design if the spec chooses its period."""
     from fabkit.crystals.design.clearances import LatticeClearances
+    from fabkit.crystals.design.models import SURROGATES
 
+    goal = replace(goal, surrogate=SURROGATES.get(goal.objective or "") if goal.maximizes else None)
     keys = [*goal.keys, *["period_nm"] * bool(given_wavelength_nm(spec))]
 
     def converged(values: Floats) -> Mapping[str, float]:
@@ -141,7 +143,9 @@ def _lattice_problem(
         except LostModeError as error:
             raise InputError(f"optimize, at the starting values: {error} {NO_START_ADVICE}") from None
         period_nm = first["period_nm"]
-    model = design_model(spec, parameters, keys, lambda: period_nm, mapper)
+    model = design_model(
+        spec, parameters, [*keys, *filter(None, [goal.surrogate])], lambda: period_nm, mapper
+    )
     clearances = LatticeClearances(spec, parameters, settings, period_nm)
     reference = None if isinstance(model, FiniteDifferenceModel) else converged
     return Problem(parameters, goal, model, reference, _LATTICE_PRECISION, _LATTICE_EVALUATIONS, clearances)

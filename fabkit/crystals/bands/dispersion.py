@@ -59,11 +59,31 @@ class Dispersion:
     def dispersion_factor(self, frequencies: Floats, derivatives: Mapping[Any, Any]) -> Floats:
         """Return 1 − Σ d · ∂ln ε/∂ln ω, the factor by which material dispersion raises the group index."""
         factor = np.ones_like(frequencies)
+        for label, slope in self.log_slopes(frequencies).items():
+            factor -= np.nan_to_num(derivatives[label]) * slope
+        return factor
+
+    def log_slopes(self, frequencies: Floats) -> dict[int, Floats]:
+        """Return ∂ln ε/∂ln ω of each material at these a/λ, by its label."""
+        slopes = {}
         for label, change in self.log_changes.items():
             # A running median of seven points removes the spike where two sources of an n,k table are joined.
             slope = median_filter(np.gradient(change, np.log(self.frequency)), 7, mode="nearest")
-            factor -= np.nan_to_num(derivatives[label]) * np.interp(frequencies, self.frequency, slope, 0, 0)
-        return factor
+            slopes[label] = np.interp(frequencies, self.frequency, slope, 0, 0)
+        return slopes
+
+    def smoothed(self, frequency: float) -> "Dispersion":
+        """Return the dispersion as a parabola, which is fitted to the table within 15% of an a/λ.
+
+        The slope of a tabulated index jumps at each entry, which would add noise to a derivative.
+        """
+        weights = np.where(np.abs(self.frequency / frequency - 1) < 0.15, 1, 1e-6)
+        dense, degree = np.linspace(*self.frequency[[0, -1]], 20_000), min(2, len(self.frequency) - 1)
+        parabolas = {
+            label: np.polyval(np.polyfit(self.frequency, change, degree, w=weights), dense)
+            for label, change in self.log_changes.items()
+        }
+        return Dispersion(dense, parabolas)
 
 
 def is_dispersive(material: Material) -> bool:

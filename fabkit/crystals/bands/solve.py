@@ -94,6 +94,12 @@ class SolvedCell:
             choices = first or choices
         return max(choices, key=lambda gap: (not gap.lower_on_light_line, gap.relative_width), default=None)
 
+    def headline_gap(self, kind: str) -> Gap | None:
+        """Return the gap of a kind in the summary: the widest, or a nanobeam's or a grating's target gap."""
+        gaps = self.gaps[kind]
+        is_target = self.spec.periodicity != "crystal" and self.target_gap in gaps
+        return self.target_gap if is_target else next(iter(gaps), None)
+
     def gap(self, below: Mapping[Polarization, int]) -> Gap:
         """Return the gap above the given bands, even if it is closed."""
         return intersect_gaps(

@@ -27,6 +27,12 @@ SAMPLES = 1000
 """The number of wavenumbers at which a band is sampled. A range at n_g = 100 then spans about ten."""
 _MAX_GROUP_INDEX = 300.0
 """The greatest nominal group index that is tried. Disorder localises light well before that."""
+_PENALTY_LENGTH = 0.02
+"""The range of k over which a group index at its limit lowers the weight in `smooth_product` e-fold.
+
+With it, the ripple of an optimised band stays near 7%, which leaves room for the error of a coarse grid. A
+greater value gives a slightly wider band, which is more easily split.
+"""
 
 
 @dataclass(frozen=True)
@@ -94,6 +100,26 @@ class SampledBand:
             lower, upper = sorted(np.interp(k, self.k, self.frequencies).tolist())
             ranges.append(SlowLightBand(group_index, lower, upper, k))
         return max(ranges, key=lambda one: one.relative_width, default=None)
+
+    def smooth_product(self, group_index: float) -> float:
+        """Return a smooth counterpart of n_g Δλ/λ for optimisation by gradients.
+
+        The true bandwidth jumps where a ripple of the group index crosses a limit, and its gradient does not
+        see such a ripple coming. Here ln n_g is scaled to a deviation u, which is ±1 at the limits, and a
+        pair of wavenumbers counts as lying in one range with the weight exp(−∫ u⁸ dk / `_PENALTY_LENGTH`)
+        between them. The bandwidth is the square root of the integral of that weight over both ln ω. For
+        sharp limits, that would be the width of the range, or the root sum of squares of several.
+        """
+        low, high = math.log(1 - TOLERANCE), math.log(1 + TOLERANCE)
+        speeds = np.maximum(np.abs(self.velocities[1:] + self.velocities[:-1]) / 2, 1e-9)
+        deviations = (-2 * np.log(group_index * speeds) - low - high) / (high - low)
+        penalties = deviations**8 * np.diff(self.k) / _PENALTY_LENGTH + 1e-12
+        # Each interval's width in ln ω is weighted by the mean of the exponential over that interval.
+        widths = np.abs(np.diff(np.log(self.frequencies))) + 1e-30
+        weighted, totals = widths * -np.expm1(-penalties) / penalties, np.cumsum(np.minimum(penalties, 50))
+        earlier = np.exp(np.logaddexp.accumulate(np.log(weighted) + totals) - totals)
+        pairs = weighted * (widths + 2 * np.append(0, earlier[:-1]))
+        return group_index * math.sqrt(pairs.sum())
 
 
 def best_group_index(product: Callable[[float], float]) -> float:

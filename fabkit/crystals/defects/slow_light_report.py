@@ -25,25 +25,29 @@ def present_slow_light(
 ) -> Presentation:
     """Return the headline of the slow-light range in the first of one waveguide's `bands`.
 
-    The finding and the warnings are given only if the spec asks for slow light.
+    A band without such a range has a bandwidth of zero. The finding and the warnings are given only if the
+    spec asks for slow light.
     """
     period_nm, is_asked = solved.period_nm, solved.spec.asks_for_slow_light
     keys = "group_index", "product", "product_error", "group_index_error", "center", "relative_width"
     group_index, product, product_error, index_error, center, width = (
         getattr(slow, key, math.nan) for key in keys
     )
+    center_nm = (period_nm or math.nan) / center
+    bandwidth_nm = center_nm * width
+    if slow is None and bands:
+        product = bandwidth_nm = 0.0
 
     def readout(value: float, name: str, unit: str = "", **style: Any) -> Readout:
         return Readout(none_if_nan(value), name, unit, **style)
 
     headline = {"slow_light_group_index": readout(group_index, "Group index of the slow-light band")}
     if period_nm:
-        center_nm = period_nm / center
         headline["slow_light_center_nm"] = readout(
             center_nm, "Centre of the slow-light band", "nm", decimals=1
         )
         headline["slow_light_bandwidth_nm"] = readout(
-            center_nm * width, "Slow-light bandwidth", "nm", error=center_nm * product_error / group_index
+            bandwidth_nm, "Slow-light bandwidth", "nm", error=center_nm * product_error / group_index
         )
     else:
         headline["slow_light_frequency"] = readout(center, "Centre of the slow-light band", "a/λ", digits=4)

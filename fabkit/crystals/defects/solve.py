@@ -244,7 +244,7 @@ class DefectModes:
 
 def solve_host_crystal(
     spec: LatticeSpec,
-    period_nm: float,
+    period_nm: float | None,
     wavelength_nm: float,
     accuracy: float,
     nearby: SolvedCell | None = None,
@@ -305,7 +305,7 @@ def solve_defects(solved: SolvedCell) -> DefectModes:
         )
     cavities: list[CavityResonance] = []
     waveguides: list[GuidedBand] = []
-    projected, truncated, incomplete = cache(partial(_project_bands, solved)), [], []
+    projected, truncated, incomplete = cache(partial(project_bands, solved)), [], []
     with single_blas_thread():
         for polarization, gap in gaps.items():
             window = gap.lower, gap.upper
@@ -316,7 +316,7 @@ def solve_defects(solved: SolvedCell) -> DefectModes:
                 settings = spec.bands.accuracy, model.perturbations(dispersion)
                 if defect.is_waveguide:
                     below = gap.below[polarization]
-                    gap_at_k = partial(_projected_gap, projected(polarization), below, window)
+                    gap_at_k = partial(projected_gap, projected(polarization), below, window)
                     bands = solve_waveguide(model.structure, window, gap_at_k, *settings)
                     waveguides += [GuidedBand(i, model, dispersion, band) for i in indices for band in bands]
                 else:
@@ -342,7 +342,7 @@ def _group_identical(defects: Sequence[Defect]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _project_bands(solved: SolvedCell, polarization: Polarization) -> ProjectedBands:
+def project_bands(solved: SolvedCell, polarization: Polarization) -> ProjectedBands:
     """Return the crystal's bands projected on a waveguide along a1.
 
     The transverse wavevector is scanned along the reciprocal lattice vector b2, which is perpendicular to a1.
@@ -355,7 +355,7 @@ def _project_bands(solved: SolvedCell, polarization: Polarization) -> ProjectedB
     return ProjectedBands(K_POINTS, np.fmin.reduce(frequencies, axis=1), np.fmax.reduce(frequencies, axis=1))
 
 
-def _projected_gap(bands: ProjectedBands, below: int, window: Window, k: float) -> Window:
+def projected_gap(bands: ProjectedBands, below: int, window: Window, k: float) -> Window:
     """Return the edges of the projected gap above band number `below`, interpolated linearly in `k`.
 
     They are limited to the fraction `_GAP_MARGIN` beyond the edges of `window`.

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.crystals.bands.band_edge_model import BandEdgeModel
 from fabkit.crystals.bands.solve import requested_gap_kind
+from fabkit.crystals.defects.waveguide_model import SMOOTH_PRODUCT, WaveguideModel
 from fabkit.crystals.design.figures import reduced_spec
 from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
 from fabkit.search.finite_differences import CombinedModel, FiniteDifferenceModel, Mapper
@@ -22,6 +24,9 @@ from fabkit.spec.lattice import LatticeSpec
 
 Solver = Callable[[LatticeSpec, Sequence[str]], Mapping[str, float]]
 """Returns some figures of a spec with plain numbers, from a converged solve."""
+
+SURROGATES = {"group_index_bandwidth_product": SMOOTH_PRODUCT}
+"""For each figure that is not smooth, the smooth one that is maximised in its place."""
 
 _PERIOD_RANGE = 0.3
 """The fraction by which a period that the solver chooses may differ from that of the first design."""
@@ -35,7 +40,9 @@ def analytic_models(spec: LatticeSpec, parameters: Sequence[Parameter]) -> list[
 
     Each is a `GradientModel` that is built from `(spec, parameters)`, and has the figures in its `KEYS`.
     """
-    return []
+    models: list[Any] = [BandEdgeModel] if BandEdgeModel.suits(spec) else []
+    models += [WaveguideModel] if any(defect.is_waveguide for defect in spec.defects) else []
+    return models
 
 
 def lattice_model(
@@ -95,7 +102,9 @@ def _model_with_period(
         models.append(_GivenPeriod(given_period_nm(spec), parameters))
     for model in analytic_models(spec, parameters):
         if set(keys) & set(model.KEYS):
-            models.append(model(spec, parameters))
+            models.append(
+                model(spec, parameters, keys) if model is BandEdgeModel else model(spec, parameters)
+            )
             keys = [key for key in keys if key not in model.KEYS]
     if keys:
         models.append(_finite_differences(spec, parameters, keys, solver, mapper))

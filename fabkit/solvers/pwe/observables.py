@@ -6,6 +6,7 @@ q = k + G, TE has A = q·(1/ε) q and B = 1, and TM has A = |q|² and B = ε.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -134,6 +135,24 @@ def material_derivatives(bands: ReducedBands, k_points: Floats, cells: Sequence[
     return np.asarray(-energy_fractions.clip(0, 1) / 2)
 
 
+def first_order_shifts(bands: ReducedBands, k_point: Floats, cells: Sequence[Cell]) -> Floats:
+    """Return Δln ω at one k-point in each of some slightly different `cells`, as an array (cells, bands).
+
+    By the Hellmann–Feynman theorem, Δln ω is half the relative change of u† A u for TE, and minus half that
+    of u† B u for TM, with the mode u held fixed.
+    """
+    folded, count = bands.fold(k_point[None])[0], len(bands.errors)
+    modes = np.linalg.eigh(pencil_matrices(bands.pencil, folded))[1][0, :, :count]
+    # The modes at this k-point are the only basis that is needed.
+    own = replace(bands, fields=modes.T @ bands.fields, pencil=bands.pencil[:, :count, :count])
+    media = [bands.medium, *(medium_like(bands.medium, cell) for cell in cells)]
+    energies = np.array(
+        [pencil_matrices(_energy_pencil(own, medium), folded)[0].diagonal().real for medium in media]
+    )
+    sign = -1 if bands.problem.eta is None else 1
+    return np.asarray(sign * (energies[1:] - energies[0]) / (2 * np.maximum(energies[0], 1e-14)))
+
+
 def _energy_pencil(bands: ReducedBands, medium: Medium) -> Fields:
     """Return another medium's A (TE) or B (TM) in the reduced basis of `bands`, as a polynomial in k.
 
@@ -144,7 +163,8 @@ def _energy_pencil(bands: ReducedBands, medium: Medium) -> Fields:
         pencil = np.zeros_like(bands.pencil)
         pencil[0] = fields.conj() @ tm_problem(medium, indices).mass(fields).T
         return pencil
-    # The shape of the FFT grid is recovered from the range of the Fourier orders.
-    first, second = (2 * next_fast_len(int(span) // 2 + 1) for span in np.ptp(indices, axis=0))
+    # A fixed basis has no FFT grid of its own, and takes one that holds its Fourier orders.
+    enclosing = (2 * next_fast_len(int(span) // 2 + 1) for span in np.ptp(indices, axis=0))
+    first, second = bands.problem.shape or enclosing
     problem = te_problem(medium, indices, inverse_permittivity_tensor(medium, (first, second)))
     return problem.pencil(fields, np.empty((6, 0, 0)))

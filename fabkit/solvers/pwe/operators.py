@@ -46,6 +46,7 @@ class Eigenproblem:
         eta: for TE, the operator that multiplies a vector field by η. It is None for TM.
         eta_inverse: for TE, an approximate inverse of `eta`, for the preconditioner.
         epsilon: for TM, the operator that multiplies a scalar field by ε. It is None for TE.
+        shape: the FFT grid on which η is sampled, if it is applied on one.
     """
 
     medium: Medium
@@ -53,6 +54,7 @@ class Eigenproblem:
     eta: Product | None = None
     eta_inverse: Product | None = None
     epsilon: Product | None = None
+    shape: tuple[int, ...] | None = None
 
     @cached_property
     def g_vectors(self) -> Floats:
@@ -145,7 +147,9 @@ def te_problem(medium: Medium, indices: Ints, tensor: PlanarTensor) -> Eigenprob
     """Return the TE problem in the basis `indices`, with η applied by FFT on the grid of `tensor`."""
     eta = grid_product(indices, tensor.mean, tensor.anisotropy)
     inverse = tensor.inverse()
-    return Eigenproblem(medium, indices, eta, grid_product(indices, inverse.mean, inverse.anisotropy))
+    return Eigenproblem(
+        medium, indices, eta, grid_product(indices, inverse.mean, inverse.anisotropy), shape=tensor.mean.shape
+    )
 
 
 def tm_problem(medium: Medium, indices: Ints) -> Eigenproblem:

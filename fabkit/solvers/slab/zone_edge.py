@@ -20,7 +20,7 @@ from fabkit.solvers.pwe.convergence import BASIS_GROWTH
 from fabkit.solvers.pwe.gaps import Gap, gap_midgap_ratio
 from fabkit.solvers.slab.bands import SlabBands, label_modes
 from fabkit.solvers.slab.convergence import SlabProblem, initial_basis_size, max_basis_size
-from fabkit.solvers.slab.eigen import GUARD_MODES
+from fabkit.solvers.slab.eigen import GUARD_MODES, RitzModes
 from fabkit.solvers.slab.plane import plane_basis
 
 ZONE_EDGE = 0.5
@@ -42,7 +42,7 @@ else the waveguide carries. The limit is a convention, at four times the width o
 _NARROW_WIDTH = 5e-4
 """A narrower gap is refined only to the error that is allowed at this width, which saves the finest grids.
 By default that is 0.03 nm at 1,550 nm, far below the scatter between neighbouring gratings on a chip."""
-_MIN_GRIDS = 4
+MIN_GRIDS = 4
 """The fewest grids that are solved. The first three cannot resolve 10 nm teeth, and may agree by chance."""
 _GRID_RATIO = math.sqrt(BASIS_GROWTH)
 """The ratio of the steps of consecutive grids."""
@@ -72,14 +72,29 @@ class BraggPair:
 
     def solve(self, problem: SlabProblem, kx: float, guess: Fields | None) -> tuple[Floats, Fields]:
         """Return the pair's a/λ, which are NaN unless both modes are guided, and the fields of all modes."""
+        pair, fields = self.modes(problem, kx, guess)
+        return pair.frequencies if len(pair.frequencies) == 2 else np.full(2, np.nan), fields
+
+    def modes(
+        self, problem: SlabProblem, kx: float, guess: Fields | None, tolerance: float = RESOLUTION
+    ) -> tuple[RitzModes, Fields]:
+        """Return those modes of the pair that are guided, and the fields of all modes."""
         k_point = np.array([kx, 0.0])
-        modes, _ = problem.solve(k_point, guess, RESOLUTION)
+        modes, _ = problem.solve(k_point, guess, tolerance)
         labels, is_te = label_modes(problem, k_point, modes), self.bands.polarization == "TE"
         selected = modes.guided & (labels.te == is_te)
         if self.parity:  # The labels hold the parity of E, which is opposite to that of Hz.
             selected &= labels.parities[0] == (-self.parity if is_te else self.parity)
-        pair = modes.frequencies[selected][self.rank : self.rank + 2]
-        return pair if len(pair) == 2 else np.full(2, np.nan), modes.vectors
+        rows = np.flatnonzero(selected)[self.rank : self.rank + 2]
+        pair = RitzModes(
+            modes.frequencies[rows], modes.cutoff_offsets[rows], modes.vectors[rows], modes.guided_limit
+        )
+        return pair, modes.vectors
+
+    @property
+    def detuning(self) -> float:
+        """The distance δk from the zone edge at which `group_index` solves the pair."""
+        return float(np.clip(2 * np.ptp(self.frequencies), 0.002, 0.01))
 
     def group_index(self) -> float:
         """Return the group index of the underlying waveguide, or NaN if the bands do not determine it.
@@ -90,8 +105,7 @@ class BraggPair:
         0.002, where the eigensolver's error is 0.1% of S, and 0.01, beyond which other bands may interfere.
         """
         problem = replace(self.bands.problem, count=self.count)
-        detuning = float(np.clip(2 * np.ptp(self.frequencies), 0.002, 0.01))
-        half_splittings = []
+        detuning, half_splittings = self.detuning, []
         for kx in (ZONE_EDGE, ZONE_EDGE - detuning):
             guess = self.bands.reduced.modes(np.array([kx, 0.0]), GUARD_MODES, full_basis=True).vectors
             half_splittings.append(np.ptp(self.solve(problem, kx, guess)[0]) / 2)
@@ -122,7 +136,7 @@ class BraggPair:
                 pair, _ = self.solve(finer, ZONE_EDGE, finer.transfer_fields(fields, problem))
                 depth_error = abs(gap_midgap_ratio(*pair.tolist()) - widths[-1])
             size *= _GRID_RATIO if layout.periodicity == "grating" else BASIS_GROWTH
-            if len(widths) < 2 or (len(widths) < _MIN_GRIDS and size <= max_size):
+            if len(widths) < 2 or (len(widths) < MIN_GRIDS and size <= max_size):
                 continue
             changes = np.abs(np.diff(widths[-3:]))[::-1]
             grid_error = float((changes / _GRID_RATIO ** np.arange(len(changes))).max()) / (_GRID_RATIO - 1)

@@ -4,14 +4,16 @@ Frequencies are a/λ, and the Bloch wavenumber k is in units of 2π over the pit
 the waveguide. Each mode is the initial guess for the next, so no search for modes is needed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from fabkit.core.arrays import Floats
 from fabkit.solvers.slab.defects import observables
 from fabkit.solvers.slab.defects.discretization import Discretization, ReferenceMode, Window
-from fabkit.solvers.slab.defects.supercell import DefectStructure
+from fabkit.solvers.slab.defects.operator import build_operator
+from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 
 K_STEP = 0.005
 """The spacing in k at which bands are listed, and the smallest step along a band."""
@@ -102,3 +104,24 @@ def track_band(start: ReferenceMode, gap: Callable[[float], Window]) -> list[Ref
         while (point := next_mode(points, direction)) is not None:
             points.append(point)
     return points
+
+
+def band_shifts(points: Sequence[ReferenceMode], structures: Sequence[DefectStructure]) -> Floats:
+    """Return Δln ω of a band's modes in each slightly different structure, with shape (structures, modes).
+
+    These are first-order shifts, by the Hellmann–Feynman theorem. If a structure's supercell is wider, the
+    grid is stretched with it.
+    """
+    base = points[0].discretization
+    supercells = [Supercell(structure, base.columns, base.rows) for structure in structures]
+    shifts = np.zeros((len(structures), len(points)))
+    for column, point in enumerate(points if structures else ()):
+        operator, others = point.modes.operator, []
+        for supercell in supercells:
+            x, y = (
+                axis if length == axis.length else replace(axis, length=length)
+                for axis, length in zip(operator.axes, supercell.lengths, strict=True)
+            )
+            others.append(build_operator(supercell, (x, y), base.degree, 0.0, operator))
+        shifts[:, column] = observables.first_order_shifts(point.mode, others)[:, 0]
+    return shifts

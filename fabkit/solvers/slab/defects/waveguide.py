@@ -150,6 +150,23 @@ def solve_waveguide(
         ]
 
 
+def first_band_mode(
+    sector: Discretization, window: Window, projected_gap: Callable[[float], Window]
+) -> ReferenceMode | None:
+    """Return the mode at the last k of a sector's first band, or None if no band enters the gap `window`.
+
+    The search starts at the zone edge, and ends at the first such band, so it is far quicker than
+    `solve_waveguide`.
+    """
+    for k in K_POINTS[::-1].tolist():
+        for point in sorted(_guided_modes(sector, k, projected_gap(k)), key=lambda point: point.frequency):
+            start = follow_mode(point, point.discretization, k, point.frequency)
+            chain = track_band(start, projected_gap) if start else []
+            if any(window[0] < other.frequency < window[1] for other in chain):
+                return start
+    return None
+
+
 def _band_order(last: ReferenceMode) -> tuple[bool, bool, float]:
     """Return the key by which `solve_waveguide` sorts a band, given its mode at the last k."""
     return last.discretization.reported_parities[1] < 0, wavenumber(last) < 0.5, last.frequency
