@@ -9,17 +9,18 @@ is sampled finely around each such minimum, and over all the angles from 0° to 
 neither the step nor the ends of the scan. The *analyte* is the medium whose refractive index is sensed.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.core.progress import tracked
-from fabkit.films.layers import PlainLayer, written_layers
+from fabkit.films.layers import IndexMixture, PlainLayer, written_layers
 from fabkit.films.optics import dense_indices
 from fabkit.films.resonances import MAX_SEARCH_CROSSINGS, MAX_SEARCH_POINTS, find_resonances
 from fabkit.films.sample import FilmSample
@@ -115,7 +116,7 @@ def find_dips(sample: FilmSample, light: Spectrum) -> AngularDips:
     dips = dips_between(sample, distinct, light.polarization, (angles.min(), angles.max()))
     if (main := main_dip(dips.found)) is None:
         return dips
-    near_deg = np.linspace(*(main.angle_deg + main.width_deg * np.array([-4, 4])).clip(-90, 90), 401)
+    near_deg = np.unique((main.angle_deg + main.width_deg * np.linspace(-4, 4, 401)).clip(-90, 90))
     reflected = _Scan(sample, main.wavelength_nm, main.polarization).reflectance(near_deg)
     return replace(dips, line_shape=(near_deg, reflected))
 
@@ -277,55 +278,53 @@ class _Scan:
 
         The step of the index moves a dip by under 1% of its width, for any sensitivity up to 1,000°/RIU.
         """
-        places, with_analyte = self._analyte()
+        sites = self._analyte_sites()
         for dip in dips:
-            if not places:
+            if not sites:
                 yield dip
                 continue
             line, step = (np.array([dip.angle_deg]), np.array([dip.width_deg])), 1e-5 * dip.width_deg
             below, above = (
-                replace(self, sample=with_analyte(change))._derivatives(*line) for change in (-step, step)
+                self._with_analyte_changed(sites, change)._derivatives(*line) for change in (-step, step)
             )
             slope = -(above[0] - below[0]) / (step * (above[1] + below[1]))
-            yield replace(dip, sensitivity_deg_per_riu=float(slope[0]), analyte=" and ".join(places))
+            yield replace(dip, sensitivity_deg_per_riu=float(slope[0]), analyte=" and ".join(sites))
 
-    def _analyte(self) -> tuple[list[str], Callable[[float], FilmSample]]:
-        """Return where the analyte is, and a function that gives the film with a change of its index.
+    def _analyte_sites(self) -> dict[str, float]:
+        """Return the analyte's index in each place that holds it.
 
         It is the substrate, if that is transparent and has a lower index than the prism; or else what fills
         the pores; or else a top layer of such an index, which is the gap of the Otto configuration. The
         others of these three hold it too if they have the same index.
         """
         sample, prism = self.sample, self._index(self.sample.media.ambient).real
+
+        def fluid(place: str, material: Material) -> list[tuple[str, float]]:
+            index = self._index(material)
+            is_fluid = index.imag <= _MAX_TRANSPARENT_K and index.real < prism
+            return [(place, index.real)] if is_fluid and not isinstance(material, Porous) else []
+
+        fillings = dict.fromkeys(
+            material.pores for material in sample.materials if isinstance(material, Porous)
+        )
+        sites = fluid("substrate", sample.media.substrate)
+        sites += [("pores", self._index(filling).real) for filling in fillings]
         top = sample.layers[0] if sample.layers and not sample.graded else None
-        gap = top.material if isinstance(top, PlainLayer) else None
-        porous = [material for material in sample.materials if isinstance(material, Porous)]
-        candidates = [
-            ("substrate", sample.media.substrate),
-            *(("pores", pores) for pores in dict.fromkeys(material.pores for material in porous)),
-            *([("top layer", gap)] if gap in sample.materials and not isinstance(gap, Porous) else []),
-        ]
-        indices = [(place, self._index(material)) for place, material in candidates]  # type: ignore[arg-type]
-        fluids = [
-            (place, index.real)
-            for place, index in indices
-            if place == "pores" or (index.imag <= _MAX_TRANSPARENT_K and index.real < prism)
-        ]
-        places = list(dict.fromkeys(place for place, n in fluids if abs(n - fluids[0][1]) < _SAME_FLUID))
+        if isinstance(top, PlainLayer) and top.coherent and not isinstance(top.material, IndexMixture):
+            sites += fluid("top layer", top.material)
+        return {place: n for place, n in sites if abs(n - sites[0][1]) < _SAME_FLUID}
 
-        def with_analyte(change: float) -> FilmSample:
-            def changed(material: Material) -> Material:
-                index = self._index(material)
-                is_analyte = abs(index.real - fluids[0][1]) < _SAME_FLUID
-                return Constant(n=index.real + change, k=index.imag) if is_analyte else material
+    def _with_analyte_changed(self, sites: Mapping[str, float], change: float) -> "_Scan":
+        """Return the scan with `change` added to the analyte's index, in each of its `sites`."""
 
-            film = sample.with_pore_filling(changed)
-            if "substrate" in places:
-                film = replace(
-                    film, media=unchecked_copy(film.media, substrate=changed(film.media.substrate))
-                )
-            if "top layer" in places:
-                film = replace(film, layers=(replace(top, material=changed(gap)), *film.layers[1:]))  # type: ignore[type-var, arg-type]
-            return film
+        def changed(material: Any) -> Any:
+            index = self._index(material)
+            is_analyte = any(abs(index.real - n) < _SAME_FLUID for n in sites.values())
+            return Constant(n=index.real + change, k=index.imag) if is_analyte else material
 
-        return places, with_analyte
+        film = self.sample.with_pore_filling(changed)
+        if "substrate" in sites:
+            film = replace(film, media=unchecked_copy(film.media, substrate=changed(film.media.substrate)))
+        if "top layer" in sites and isinstance(top := film.layers[0], PlainLayer):
+            film = replace(film, layers=(replace(top, material=changed(top.material)), *film.layers[1:]))
+        return replace(self, sample=film)

@@ -6,7 +6,7 @@ one appears at the measured angles, with the beam's divergence and the source's 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -40,7 +40,7 @@ one averages more noise, but follows the asymmetry of a plasmon's dip less well.
 class ScanQuadrature(Quadrature):
     """The rays and wavelengths that simulate an angle scan. Its `wavelength_nm` holds one wavelength."""
 
-    angle_deg: Floats | None = None
+    angle_deg: Floats = field(kw_only=True)
     """The measured angles of incidence, which are those of the beam's axis."""
 
     def simulate(self, sample: Sample) -> Floats:
@@ -50,7 +50,6 @@ class ScanQuadrature(Quadrature):
         of incidence, which Gauss–Chebyshev quadrature of the second kind integrates. The tilt out of that
         plane is of second order, so its mean square at each x, (c² − x²)/3, stands for it.
         """
-        assert self.angle_deg is not None
         fine_nm, kernel = self._line_shape
         count, half = self._tilt_count, np.radians(self.setup.cone_deg)
         nodes = np.pi * np.arange(1, count + 1)[:, None] / (count + 1)
@@ -70,7 +69,7 @@ class ScanQuadrature(Quadrature):
     @property
     def size(self) -> tuple[int, int]:
         """The number of wavelengths times angles that are solved, and the number of polarisations."""
-        return len(self._line_shape[0]) * np.size(self.angle_deg) * self._tilt_count, len(self._polarizations)
+        return len(self._line_shape[0]) * len(self.angle_deg) * self._tilt_count, len(self._polarizations)
 
     @property
     def _tilt_count(self) -> int:
@@ -106,7 +105,7 @@ class ScanObservation(Observation):
         """Return the quadrature that simulates this scan, and whether it has converged."""
         film, scan = self.immersed_sample(samples), self.measurement
         coarse = ScanQuadrature(
-            self.setup, scan.quantity, scan.wavelength_nm[:1], film.range_nm, True, angle_deg=scan.angle_deg
+            self.setup, scan.quantity, scan.wavelength_nm[:1], film.range_nm, True, angle_deg=self.angle_deg
         )
         return refine_quadrature(coarse, film)
 

@@ -99,7 +99,7 @@ def present_colors(spectra: Sequence[LabelledReflectance]) -> tuple[Presentation
         f"color_{name}": Readout(value, f"Colour {name}*", decimals=1, listed=False)
         for name, value in zip("Lab", main.lab.tolist(), strict=True)
     }
-    text = describe_color(main) + f"; {first.label}" * (len(colored) > 1)
+    text = f"{first.label}: " * (len(colored) > 1) + describe_color(main)
     headline["color_srgb"] = Readout(main.srgb, "Colour", text=text)
     blocks: list[Block] = [
         Swatches([(color.srgb, one.label, describe_color(color, "")) for one, color in colored]),

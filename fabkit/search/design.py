@@ -28,6 +28,8 @@ Solution = TypeVar("Solution")
 NO_START_ADVICE = "Name a number that the summary has, or start from a design that has this one."
 _MAX_VERIFICATIONS = 4
 """The most converged solves after the search. One correction is usually enough."""
+_MIN_GLOBAL_BUDGET = 100
+"""A smaller budget of evaluations goes entirely to the descent, since a global search would gain nothing."""
 _RESERVED_FRACTION = 0.2
 """The fraction of the budget that is kept for meeting the constraints, if the search would use it all."""
 _RESERVED_EVALUATIONS = 12
@@ -61,6 +63,8 @@ class Problem:
         converged: returns the goal's figures from a converged solve, or is None if the model's are converged.
         precision: the relative change of the objective that the model can resolve.
         evaluations: the default budget.
+        global_search: returns promising values from anywhere within the bounds, given the most designs and
+            the most seconds that it may spend. It gets half of the budget.
     """
 
     parameters: Sequence[Parameter]
@@ -70,6 +74,7 @@ class Problem:
     precision: float
     evaluations: int
     clearances: Clearances | None = None
+    global_search: Callable[[int, float], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,7 @@ class Optimum(Generic[Solution]):
         goal: the goal with the offsets that led to the best design.
         unverified: why a better design could not be verified, if that was the case.
         clearance: a phrase about the clearance that the best design just keeps, if there is one.
+        is_global: whether a global search came before the descent.
     """
 
     best: Trial
@@ -92,6 +98,7 @@ class Optimum(Generic[Solution]):
     stop: Stop
     unverified: str
     clearance: str
+    is_global: bool
 
 
 def optimize(
@@ -111,8 +118,10 @@ def optimize(
     limit, period_offset_nm = budget.evaluations or problem.evaluations, 0.0
     reserve = min(_RESERVED_FRACTION, _RESERVED_EVALUATIONS / limit) if goal.constraints else 0.0
 
+    searched = limit // 2 if problem.global_search and limit >= _MIN_GLOBAL_BUDGET else 0
+
     def used() -> float:
-        return max(len(trials.history) / limit, budget.used(0, journal.seconds))
+        return max((len(trials.history) + searched) / limit, budget.used(0, journal.seconds))
 
     def rescale(trial: Trial) -> None:
         if scaled:
@@ -128,10 +137,12 @@ def optimize(
 
         start, before = _first_design(problem, space, trials)
         goal = goal.calibrated(start.figures, before)
-        optimizer = Optimizer(trials, start, space, goal, problem.precision, before_step)
-        stop = optimizer.descend(lambda: used() >= 1 - reserve * bool(goal.objective))
-        if goal.objective and goal.constraints:
-            optimizer.descend(lambda: used() >= 1, only_constraints=True)
+        origins = _origins(problem, space, trials, start, searched, budget) if searched else [start]
+        for origin in origins:
+            optimizer = Optimizer(trials, origin, space, goal, problem.precision, before_step)
+            stop = optimizer.descend(lambda: used() >= 1 - reserve * bool(goal.objective))
+            if goal.objective and goal.constraints:
+                optimizer.descend(lambda: used() >= 1, only_constraints=True)
 
     outcomes: list[Optimum[Solution]] = []
     best, unverified = optimizer.best(), ""
@@ -150,7 +161,18 @@ def optimize(
         point, clearance = space.scaled(best.values), clearances.describe(best.values) if clearances else ""
         history = trials.history
         outcomes.append(
-            Optimum(best, solution, before, after, history, optimizer.goal, stop, unverified, clearance)
+            Optimum(
+                best,
+                solution,
+                before,
+                after,
+                history,
+                optimizer.goal,
+                stop,
+                unverified,
+                clearance,
+                bool(searched),
+            )
         )
         is_out_of_reach = optimizer.goal.margins(best.figures).min(initial=0) < -1
         is_settled = space.is_allowed(point) and (is_out_of_reach or not goal.missed(after))
@@ -169,6 +191,25 @@ def optimize(
         return not is_allowed, -problem.goal.margins(outcome.after).min(initial=0)
 
     return min(outcomes, key=shortfall)
+
+
+def _origins(
+    problem: Problem, space: DesignSpace, trials: Trials, start: Trial, designs: int, budget: Budget
+) -> list[Trial]:
+    """Run the global search, and return the designs from which to descend.
+
+    The search ignores the goal's constraints, and may approximate its objective. The first design therefore
+    remains an origin, unless the search has found a better one and there are no constraints.
+    """
+    search, goal = problem.global_search, problem.goal
+    assert search is not None
+    seconds = 60 * budget.minutes / 2 if budget.minutes else np.inf
+    (values,) = trials.journal.map("global search", lambda count: search(count, seconds), [designs])
+    found = trials.evaluate(space.values_at(space.scaled(np.array(values))), None)
+    if not found.figures:
+        return [start]
+    is_better = goal.cost(found.figures) < goal.cost(start.figures)
+    return [found] if is_better and not goal.constraints else [found, start]
 
 
 def _first_design(problem: Problem, space: DesignSpace, trials: Trials) -> tuple[Trial, Mapping[str, float]]:

@@ -52,7 +52,7 @@ class StackSpec(FilmSpec):
     """A desired spectrum, from which the summary's `rms` is the stack's deviation."""
     targets: Targets | None = None
     """In place of `target`: several desired spectra."""
-    spectrum: Spectrum = Field(default=None, validate_default=True)  # type: ignore[assignment]
+    spectrum: Spectrum = Field(default=None, validate_default=True)
     """The light. It is required, unless there are targets, whose bands and illumination are the default."""
     thickness_spread: Annotated[Tunable, within(0, 0.2, "Give a fraction: 2% is 0.02.")] = 0.0
     """The standard deviation of the film's thickness over the spot, as a share of it. All coherent layers

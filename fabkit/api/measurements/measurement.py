@@ -143,7 +143,7 @@ class Measurement:
         self.wavelength_nm  # noqa: B018 (what is wrong with the arrays is raised here)
 
     @classmethod
-    def angle_scan(
+    def angle_scan(  # type: ignore[misc]
         cls,
         angle_deg: ArrayLike,
         values: ArrayLike,

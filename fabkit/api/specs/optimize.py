@@ -109,9 +109,12 @@ def solve(spec: Design, resources: Resources) -> OptimizedDesign:
         if isinstance(design, LatticeSpec):
             problem = _lattice_problem(design, parameters, settings, goal, journal, pool.map)
         else:
+            from fabkit.etch.designs.figures import global_search
+
             precision = _LATTICE_PRECISION if design.etch else _STACK_PRECISION
             model = design_model(design, parameters, goal.keys)
-            problem = Problem(parameters, goal, model, None, precision, _STACK_EVALUATIONS)
+            search = global_search(design, parameters, goal)
+            problem = Problem(parameters, goal, model, None, precision, _STACK_EVALUATIONS, None, search)
         optimum = optimize(problem, settings.budget, journal, verify)
     return OptimizedDesign(design_at(optimum.best.values), parameters, optimum)
 

@@ -30,6 +30,11 @@ _ON_BOUND = 1e-5
 _MAX_NAMED = 4
 """The most parameters that one message names."""
 _MAX_CHARTS = 4
+_LOCAL_SCOPE = "The search is local, so another start may lead to a better design."
+_GLOBAL_SCOPE = (
+    "The second design is the best of a multistart search within the bounds, whose own trials are not "
+    "listed. That search cannot prove that no better design exists."
+)
 
 
 def present(design: OptimizedDesign) -> Presentation:
@@ -143,9 +148,7 @@ def _verification_notices(design: OptimizedDesign) -> Iterator[Notice]:
     """Warn if the converged figures differ from the optimiser's by more than the errors of both."""
     optimum = design.optimum
     if optimum.unverified:
-        message = (
-            f"A better design failed in the converged solve, so an earlier one is reported. {optimum.unverified}"
-        )
+        message = f"A better design failed in the converged solve, so an earlier one is reported. {optimum.unverified}"
         yield Notice("verification-differs", message)
     offsets = {one.key: one.offset for one in optimum.goal.constraints if one.key != optimum.goal.objective}
     for key in optimum.goal.keys:
@@ -234,7 +237,7 @@ def _section(design: OptimizedDesign, parameters: list[dict[str, Any]]) -> Secti
     blocks: list[Block] = [
         Grid(["Number", "Goal", "Before", "After", "After, in the optimiser's model"], figures),
         "The rest of this report describes a fresh, converged solve of the best design, whose spec is "
-        f"{OPTIMIZED_SPEC_FILE}. The search is local, so another start may lead to a better design.",
+        f"{OPTIMIZED_SPEC_FILE}. {_GLOBAL_SCOPE if optimum.is_global else _LOCAL_SCOPE}",
         *(
             _history_chart(design, key, f"history-{key}" if i else "history")
             for i, key in enumerate(keys[:_MAX_CHARTS])

@@ -3,9 +3,10 @@
 A *figure* is one number of the summary.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -13,16 +14,20 @@ from fabkit.core.arrays import Floats
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError
 from fabkit.etch.designs import stack
+from fabkit.etch.materials import resolve_materials
 from fabkit.films.design.coating import score_target, scoring_grid_nm
-from fabkit.films.design.problem import TargetCurve, target_curve
+from fabkit.films.design.coating_search import search_coating
+from fabkit.films.design.problem import Illumination, TargetCurve, target_curve
 from fabkit.films.design.scoring import overall_rms
 from fabkit.films.layers import expand_layers
 from fabkit.films.sample import FilmSample
+from fabkit.films.spectrum import spectrum_grid
 from fabkit.report.readouts import values_of
 from fabkit.search.finite_differences import FiniteDifferenceModel, required_figures
-from fabkit.search.goal import matches_any
+from fabkit.search.goal import Goal, matches_any
 from fabkit.search.parameters import Parameter, with_values
 from fabkit.spec.base import unchecked_copy
+from fabkit.spec.reflector import MAX_TARGETS
 from fabkit.spec.stack import StackSpec
 
 _EXACT_STEP = 1e-7
@@ -63,6 +68,34 @@ def stack_model(
         return FiniteDifferenceModel(partial(_rms, spec, parameters, targets), parameters, _EXACT_STEP, False)
     model = FiniteDifferenceModel(partial(_figures, _reduced(spec, keys), parameters, keys), parameters)
     return model if spec.etch else replace(model, step=_SEARCHED_STEP)
+
+
+def global_search(
+    spec: StackSpec, parameters: Sequence[Parameter], goal: Goal
+) -> Callable[[int, float], Floats] | None:
+    """Return the `Problem.global_search` of a coating, or None if the objective is not a spectrum's shape.
+
+    The lowest or the highest `R_mean` is sought as a flat target of 0 or 1 across the spectrum. With
+    `[etch]`, the search is on the ideal film. A design with its Jacobian costs one solve more than there are
+    parameters.
+    """
+    wavelengths, angles = spectrum_grid(spec.spectrum)
+    lights = [Illumination(*pair) for pair in product(angles.tolist(), spec.spectrum.polarization)]
+    if goal.objective == "rms" and not goal.maximizes:
+        targets = [target_curve(key, target)[0] for key, target in spec.targets_by_key.items()]
+    elif goal.objective == "R_mean" and np.ptp(wavelengths) and len(lights) <= MAX_TARGETS:
+        band, level = np.array([wavelengths.min(), wavelengths.max()]), np.full(2, float(goal.maximizes))
+        targets = [TargetCurve(band, level, light=light) for light in lights]
+    else:
+        return None
+
+    def sample_at(values: Floats) -> FilmSample:
+        varied = resolve_materials(with_values(spec, parameters, values.tolist())).spec
+        return FilmSample(varied, expand_layers(varied.layers))
+
+    return lambda designs, seconds: search_coating(
+        sample_at, parameters, targets, designs * (len(parameters) + 1), seconds
+    )
 
 
 def _reduced(spec: StackSpec, keys: Sequence[str]) -> StackSpec:

@@ -16,6 +16,7 @@ from fabkit.films.design.scoring import TargetScore
 from fabkit.films.layers import LayerTree
 from fabkit.films.sample import FilmSample
 from fabkit.films.spectrum import MAX_CROSSINGS, check_media
+from fabkit.search.parameters import MAX_DESIGN_PARAMETERS, free_parameters
 from fabkit.solvers.tmm.structure import optical_path_nm
 from fabkit.spec.stack import StackSpec
 
@@ -27,7 +28,7 @@ _MAX_POINTS = 50_000
 
 @dataclass(frozen=True)
 class StackScores:
-    """The score for each of a stack's targets, and the notices from reading the targets' tables."""
+    """The score for each of a stack's targets, and the notices about the targets."""
 
     scores: Sequence[TargetScore]
     notices: Sequence[Notice]
@@ -72,4 +73,10 @@ def score_stack(spec: StackSpec, sample: FilmSample) -> StackScores:
     """Return the scores of `sample`, which is the spec's stack or the film that its recipe etches."""
     read = [target_curve(key, target) for key, target in spec.targets_by_key.items()]
     scores = [score_target(sample, curve, scoring_grid_nm(sample, curve)) for curve, _ in read]
-    return StackScores(scores, [notice for _, notices in read for notice in notices])
+    notices = [notice for _, from_table in read for notice in from_table]
+    if scores and free_parameters(spec, MAX_DESIGN_PARAMETERS):
+        message = (
+            'The free numbers keep their starting values. To vary them, add [optimize] minimize = "rms".'
+        )
+        notices.append(Notice("targets-not-optimized", message))
+    return StackScores(scores, notices)

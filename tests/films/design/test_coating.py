@@ -68,3 +68,35 @@ def test_the_spectrum_defaults_to_the_band_and_shows_the_target(target, band):
 def test_bad_targets_are_refused(keys, message):
     with pytest.raises(fabkit.InputError, match=message):
         fabkit.solve(coating(**keys))
+
+
+def free(value, low, high):
+    return {"value": value, "min": low, "max": high}
+
+
+def test_a_single_layer_becomes_the_quarter_wave_of_the_mean_index_from_a_higher_order():
+    layers = [{"material": free(1.7, 1.1, 2), "thickness_nm": free(400, 10, 600)}]
+    spec = coating(layers=layers, target=BAND | {"from_nm": 545, "to_nm": 555})
+    assert [notice.code for notice in fabkit.solve(spec).warnings] == ["targets-not-optimized"]
+    result = fabkit.solve(spec.replace(optimize={"minimize": "rms", "budget": {"evaluations": 400}}))
+    found = [one.after for one in result.optimization.parameters]
+    assert found == pytest.approx([np.sqrt(1.52), 550 / 4 / np.sqrt(1.52)], rel=1e-3)
+    assert result.warnings == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("start_nm", "objective"), [(20, "rms"), (80, "rms"), (200, "rms"), (150, "R_mean")])
+def test_four_layers_reflect_under_a_tenth_of_a_percent_from_any_start(start_nm, objective):
+    indices = [1.38, 2.1] * 2
+    layers = [{"material": n, "thickness_nm": free(start_nm, 5, 250)} for n in indices]
+    result = fabkit.solve(coating(layers=layers, target=BAND, optimize={"minimize": objective}))
+    reflected, weights = reference(indices, [one.after for one in result.optimization.parameters])
+    assert weights @ reflected < 0.001
+
+
+@pytest.mark.slow
+def test_a_limit_holds_although_the_global_search_ignores_it():
+    layers = [{"material": n, "thickness_nm": free(80, 5, 250)} for n in [1.38, 2.1] * 2]
+    goal = {"minimize": "rms", "limits": {"depth_um": {"max": 0.2}}}
+    result = fabkit.solve(coating(layers=layers, target=BAND, optimize=goal))
+    assert result.depth_um <= 0.2 and result.rms < 0.01
