@@ -21,6 +21,8 @@ _NOTABLE_COVERAGE = 0.1
 """A spectrum with less coverage is not a visible one, so the absence of its colour needs no explanation."""
 _NOTABLE_UNCERTAINTY = 2.0
 """An uncertainty of the colour is stated beside it from this ΔE*ab, which is just noticeable."""
+_LARGE_UNCERTAINTY = 20.0
+"""From this ΔE*ab the hue itself is in doubt, which is then said in words."""
 
 
 class ColorRecord(Record):
@@ -72,6 +74,7 @@ def describe_color(color: Color, conditions: str = f" ({ILLUMINANT}, 2° observe
     lightness, a, b = (color.lab.round(1) + 0.0).tolist()
     text = f"L* {lightness:.1f}, a* {a:.1f}, b* {b:.1f}, {color.srgb}{conditions}"
     doubt = f"uncertain by up to ΔE = {color.uncertainty:.0f}"
+    doubt = doubt if color.uncertainty < _LARGE_UNCERTAINTY else "only a rough guide"
     if color.coverage < _COMPLETE_COVERAGE:
         return f"{text}; {doubt}, as the spectrum has only {color.coverage:.0%} of the visible light"
     return text if color.uncertainty < _NOTABLE_UNCERTAINTY else f"{text}; {doubt}"

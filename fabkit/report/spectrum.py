@@ -60,9 +60,10 @@ def present_reflectance(
 
     `reflectance` has the wavelengths on its last axis, and the maximum and the unweighted mean are taken over
     all of its axes. `error` is its estimated absolute error. Percentages have one decimal. The highest gets a
-    second if it is within 0.01 of 0 or 1, and `error` is below 1e-4, the value of that digit. If the spectrum
-    varies by no more than 1e-4, the sentence gives no wavelength for the maximum. If there is one wavelength,
-    and `angle_deg` gives several angles on the axis before it, the sentence states the range of R over them.
+    second if it is within 0.01 of 0 or 1, and `error` is below 1e-4, the value of that digit; so does a
+    mean below 0.01. If the spectrum varies by no more than 1e-4, the sentence gives no wavelength for the
+    maximum. If there is one wavelength, and `angle_deg` gives several angles on the axis before it, the
+    sentence states the range of R over them.
     """
     reflected = reflectance.ravel()
     peak = int(reflected.argmax())
@@ -72,6 +73,7 @@ def present_reflectance(
     peak_at = Readout(peak_nm, "Wavelength of the highest reflectance", "nm", digits, listed=False)
     highest = Readout(reflected[peak], "Highest reflectance", "%", decimals=places)
     mean = Readout(float(reflected.mean()), "Mean reflectance", "%", decimals=1, listed=len(reflected) > 1)
+    mean = replace(mean, decimals=2) if error < 1e-4 and reflected.mean() < 0.01 else mean
     finding = f"The film reflects {highest} at {peak_at}."
     if np.ptp(wavelength_nm):
         span = f"From {format_number(wavelength_nm.min(), 6)} to {format_number(wavelength_nm.max(), 6)} nm"

@@ -118,6 +118,7 @@ OF_PAGES = {
 """Each takes the names that its page's Python leaves."""
 
 OF_EXAMPLES = {
+    "antireflection": ("mean reflectance of {}%", lambda folder: 100 * result(folder)["summary"]["R_mean"]),
     "one-sine": ("a narrow band at {} nm", brightest_nm),
     "parabola": ("in {} layers", layer_count),
     "triangle": ("in {} layers", layer_count),
