@@ -34,7 +34,7 @@ def present_dips(dips: AngularDips) -> Presentation:
         headline["dip_sensitivity_deg_per_riu"] = readout
         clauses.append(f"shifts by {readout}")
         merit = abs(main.sensitivity_deg_per_riu) / main.width_deg
-        headline["dip_figure_of_merit_per_riu"] = Readout(merit, "Sensitivity over width", "/RIU")
+        headline["dip_figure_of_merit_per_riu"] = Readout(merit, "Figure of merit (sensitivity / width)", "/RIU")
     if main.penetration_depth_nm is not None:
         name = "Penetration depth of the intensity"
         headline["dip_penetration_depth_nm"] = Readout(main.penetration_depth_nm, name, "nm")

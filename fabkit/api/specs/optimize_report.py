@@ -148,8 +148,8 @@ def _verification_notices(design: OptimizedDesign) -> Iterator[Notice]:
     """Warn if the converged figures differ from the optimiser's by more than the errors of both."""
     optimum = design.optimum
     if optimum.unverified:
-        message = f"A better design failed in the converged solve, so an earlier one is reported. {optimum.unverified}"
-        yield Notice("verification-differs", message)
+        message = "A better design failed in the converged solve, so an earlier one is reported."
+        yield Notice("verification-differs", f"{message} {optimum.unverified}")
     offsets = {one.key: one.offset for one in optimum.goal.constraints if one.key != optimum.goal.objective}
     for key in optimum.goal.keys:
         modelled, converged = optimum.best.figures[key], optimum.after[key]

@@ -30,6 +30,7 @@ _FIGURES_OF_MERIT = (
     "depth_db",
     "Q",
     "rms",
+    "dip_figure_of_merit_per_riu",
     "resonance_Q",
     "complete_gap",
     "te_gap",
