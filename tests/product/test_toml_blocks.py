@@ -30,6 +30,7 @@ BASES = {
     ("measurements", "material ="): "compare-mirror/mirror layers 0 layers 0",
     ("omni-filter", "[tolerances]"): "omni-filter",
     ("omni-filter", "[omnidirectional]"): "bragg-mirror",
+    ("optimization", "[[defects]]"): "l3-cavity",
     ("pixel-search", "[budget]"): "pixel-search",
     ("recipes", "[[targets]]"): "dichroic",
     ("recipes", "[[layers]]"): "sine-rugate",
