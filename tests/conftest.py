@@ -35,7 +35,7 @@ def declared_results(monkeypatch):
     """Every result that a test makes must be as declared, with listed notices and a short verdict."""
     from fabkit.core.errors import notice_codes
     from fabkit.report.result import Result
-    from tests.report.declarations import undeclared
+    from tests.report.declarations import undeclared, unlisted_figures
 
     make = Result._from_origin.__func__
 
@@ -43,6 +43,7 @@ def declared_results(monkeypatch):
         result = make(cls, *arguments)
         assert cls is Result or sorted(set(undeclared(result, cls))) == []
         assert {notice.code for notice in result.warnings} <= notice_codes().keys()
+        assert unlisted_figures(result) == [], "list these in summary_keys, so that [optimize] takes them"
         verdict = result._origin.presentation.verdict
         assert cls is Result or (verdict.endswith(".") and len(re.split(r"\. (?=[A-Z])", verdict)) <= 2), (
             verdict

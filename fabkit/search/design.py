@@ -16,9 +16,10 @@ from fabkit.core.checkpoint import Journal
 from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.report.readouts import format_number
+from fabkit.search.design_space import DesignSpace
 from fabkit.search.goal import Goal
 from fabkit.search.gradient_model import GradientModel, LostModeError
-from fabkit.search.optimizer import DesignSpace, Optimizer, Stop
+from fabkit.search.optimizer import Optimizer, Stop
 from fabkit.search.parameters import Parameter
 from fabkit.search.trials import Trial, Trials
 from fabkit.spec.search import Budget

@@ -8,16 +8,15 @@ end in their least-squares compromise.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError
+from fabkit.search.design_space import DesignSpace
 from fabkit.search.goal import Goal, is_quality_factor
-from fabkit.search.parameters import Parameter
-from fabkit.search.quadratic_step import Inequalities, quadratic_step
+from fabkit.search.quadratic_step import Inequalities
 from fabkit.search.trials import Trial, Trials
 
 Stop = Literal["converged", "budget", "blocked"]
@@ -33,104 +32,6 @@ _LOG_Q_PRECISION = 2e-3
 """A smaller gain in ln Q is not pursued, since no solver gives Q that accurately."""
 _STALL_STEPS = 8
 """A descent ends once this many accepted steps have together gained less than the precision."""
-CLEARANCE_TOLERANCE = 2e-5
-"""The amount by which a clearance may be negative. In periods, it is a small fraction of an atom."""
-_CLEARANCE_STEP = 1e-4
-"""The step, as a fraction of each range, of the finite differences of the clearances."""
-_CLEARANCE_REFRESH = 0.1
-"""The Jacobian of the clearances is kept until a parameter has moved by this fraction of its range."""
-_SIGNIFICANT_DIGITS = 7
-"""Values are rounded to this many decimal digits of their ranges, so that the optimised spec is legible."""
-
-
-class DesignSpace:
-    """The scaled parameters, and the clearances that every design must keep non-negative."""
-
-    def __init__(
-        self, parameters: Sequence[Parameter], clearances: Callable[[Floats], Floats] | None
-    ) -> None:
-        self.low, self.high = np.array([(one.low, one.high) for one in parameters], float).T
-        self.spans = self.high - self.low
-        self._clearances = clearances or (lambda values: np.zeros(0))
-        self._linearized: tuple[Floats, Floats] | None = None
-
-    def scaled(self, values: Floats) -> Floats:
-        return (values - self.low) / self.spans
-
-    def values_at(self, point: Floats) -> Floats:
-        """Return the rounded values of the parameters at a scaled point."""
-        digits = _SIGNIFICANT_DIGITS - np.floor(np.log10(self.spans)).astype(int)
-        values = [
-            round(*pair)
-            for pair in zip((self.low + point * self.spans).tolist(), digits.tolist(), strict=True)
-        ]
-        return np.clip(values, self.low, self.high) + 0.0
-
-    def clearances(self, point: Floats) -> Floats | None:
-        """Return the clearances at a scaled point, or None if its geometry is invalid."""
-        try:
-            return self._clearances(self.low + point * self.spans)
-        except InputError:
-            return None
-
-    def is_allowed(self, point: Floats) -> bool:
-        """Return whether a scaled point keeps all the clearances."""
-        margins = self.clearances(point)
-        return margins is not None and margins.min(initial=0) >= -CLEARANCE_TOLERANCE
-
-    def jacobian(self, point: Floats) -> Floats:
-        """Return the derivatives (clearances, parameters) near a valid scaled point."""
-        if self._linearized is None or np.abs(point - self._linearized[0]).max() > _CLEARANCE_REFRESH:
-            margins, columns = self.clearances(point), []
-            assert margins is not None
-            for step in np.diag(np.where(point > 0.5, -_CLEARANCE_STEP, _CLEARANCE_STEP)):
-                moved = self.clearances(point + step)
-                columns.append(0 * margins if moved is None else (moved - margins) / step.sum())
-            self._linearized = point, np.column_stack(columns)
-        return self._linearized[1]
-
-    def step(
-        self, point: Floats, gradient: Floats, hessian: Floats, soft: Inequalities, radius: float, box: float
-    ) -> tuple[Floats, Floats] | None:
-        """Return a step that keeps the bounds and the clearances, and the multipliers of `soft`; or None.
-
-        The quadratic program is solved within ±`box`, and its step is then shortened to `radius`. The
-        clearances enter only if that step violates one, and are corrected for their curvature until it does
-        not.
-        """
-        hard = Inequalities(np.zeros(0), np.zeros((0, len(point))))
-        low, high = np.maximum(-point, -box), np.minimum(1 - point, box)
-        for attempt in range(6):
-            if (found := quadratic_step(gradient, hessian, soft, hard, low, high)) is None:
-                return None
-            fraction = radius / max(np.abs(found[0]).max(), radius)
-            step = fraction * found[0]
-            if (margins := self.clearances(point + step)) is None:
-                return None
-            if margins.min(initial=0) >= -CLEARANCE_TOLERANCE:
-                return step, found[1]
-            jacobian, present = self.jacobian(point), self.clearances(point)
-            assert present is not None
-            curvature = np.minimum(margins - present - jacobian @ step, 0) / fraction if attempt else 0
-            hard = Inequalities(present + 1.2 * curvature, jacobian)
-        return None
-
-    def nearest_allowed(self, point: Floats) -> Floats | None:
-        """Return a nearby scaled point that keeps all the clearances, or None if none is found."""
-        count = len(point)
-        unconstrained = Inequalities(np.zeros(0), np.zeros((0, count)))
-        for _ in range(20):
-            if self.is_allowed(point):
-                return point
-            if (margins := self.clearances(point)) is None:
-                break
-            self._linearized = None
-            soft = Inequalities(margins, self.jacobian(point))
-            found = quadratic_step(np.zeros(count), np.eye(count), soft, unconstrained, -point, 1 - point)
-            if found is None or np.abs(found[0]).max() < 1e-9:
-                break
-            point = point + found[0]
-        return None
 
 
 def _violation(margins: Floats) -> float:

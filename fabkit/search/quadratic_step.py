@@ -24,6 +24,11 @@ class Inequalities(NamedTuple):
     jacobian: Floats
 
 
+def no_inequalities(count: int) -> Inequalities:
+    """Return an empty set of constraints on `count` variables."""
+    return Inequalities(np.zeros(0), np.zeros((0, count)))
+
+
 def quadratic_step(
     gradient: Floats, hessian: Floats, soft: Inequalities, hard: Inequalities, low: Floats, high: Floats
 ) -> tuple[Floats, Floats] | None:

@@ -100,6 +100,16 @@ def resonances(names):
     check_quote("docs/resonances.md", "dip at {}°, {}° wide, with a sensitivity of {}°/RIU", *figures)
 
 
+def optimization(names):
+    found, page = result("matched"), "docs/optimization.md"
+    assert abs(found["summary"]["stop_band_center_nm"] - 1545) < 0.05
+    assert abs(found["summary"]["stop_band_width_nm"] - 10) < 0.05
+    check_quote(
+        page, "corrugation comes out at {} nm", found["spec"]["shapes"][0]["corrugation_nm"], rel=0.03
+    )
+    assert abs(names["thickness_nm"] - 550 / 4 / 1.38) < 0.5
+
+
 def brightest_nm(folder):
     """The middle, in frequency, of the wavelengths that reflect at least 0.8 of the most."""
     spectrum = columns(f"{folder}/spectrum.csv")
@@ -113,7 +123,18 @@ def layer_count(folder):
 
 OF_PAGES = {
     check.__name__: check
-    for check in (calibration, chips, measurements, sensing, materials, formats, masks, recipes, resonances)
+    for check in (
+        calibration,
+        chips,
+        measurements,
+        sensing,
+        materials,
+        formats,
+        masks,
+        recipes,
+        resonances,
+        optimization,
+    )
 }
 """Each takes the names that its page's Python leaves."""
 

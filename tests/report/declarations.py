@@ -5,8 +5,11 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 import numpy as np
 
+from fabkit.api.results import OptimizedResult
+from fabkit.api.specs.design_models import summary_patterns
 from fabkit.report.records import OpenRecord, Record, declared_types
 from fabkit.report.result import Result
+from fabkit.search.goal import matches_any
 
 
 def undeclared(value, hint, path="result"):
@@ -33,3 +36,12 @@ def undeclared(value, hint, path="result"):
         yield f"{path} is {type(value).__name__}"
     elif isinstance(value, np.ndarray) and value.dtype.kind == "U":
         yield from [f"{path} is text"] * (get_args(get_args(hint)[1])[0] is not np.str_)
+
+
+def unlisted_figures(result):
+    """The numbers in a stack's or a lattice's summary that `[optimize]` would refuse as unknown."""
+    if not isinstance(result, OptimizedResult) or "sweep" in result:
+        return []
+    patterns = [*summary_patterns(result._origin.spec), "evaluations", "objective_before"]
+    numbers = [key for key, value in result["summary"].items() if isinstance(value, int | float)]
+    return [key for key in numbers if not matches_any(key, patterns)]

@@ -22,6 +22,19 @@ from fabkit.spec.stack import StackSpec
 Design = LatticeSpec | StackSpec
 
 
+def summary_patterns(spec: Design) -> list[str]:
+    """Return the patterns of the numbers that the spec's summary may have, in which * stands for any text."""
+    if isinstance(spec, LatticeSpec):
+        from fabkit.crystals.design import figures as chip_figures
+
+        parts = chip_figures.summary_keys(spec)
+    else:
+        from fabkit.etch.designs import figures as film_figures
+
+        parts = film_figures.summary_keys(spec)
+    return list(dict.fromkeys(pattern for part in parts.values() for pattern in part))
+
+
 def checked_design(spec: Spec, keys: Sequence[str]) -> tuple[Design, list[Parameter]]:
     """Return the spec with all its free numbers written out and without `[optimize]`, and its parameters.
 
@@ -32,15 +45,10 @@ def checked_design(spec: Spec, keys: Sequence[str]) -> tuple[Design, list[Parame
     design: Design = unchecked_copy(spec, optimize=None)
     KINDS[spec.kind].stages().check(design)
     if isinstance(design, LatticeSpec):
-        from fabkit.crystals.design import figures
         from fabkit.crystals.design.free_numbers import expand_free_holes
 
-        design, parts = expand_free_holes(design), figures.summary_keys(design)
-    else:
-        from fabkit.etch.designs.figures import summary_keys
-
-        parts = summary_keys(design)
-    patterns = list(dict.fromkeys(pattern for part in parts.values() for pattern in part))
+        design = expand_free_holes(design)
+    patterns = summary_patterns(design)
     for key in keys:
         if not matches_any(key, patterns):
             names = [pattern for pattern in patterns if "*" not in pattern]

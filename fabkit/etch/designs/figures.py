@@ -38,12 +38,22 @@ _SEARCHED_STEP = 1e-4
 
 def summary_keys(spec: StackSpec) -> dict[str, Sequence[str]]:
     """Return the patterns of the keys that a stack's summary may have, by the table that asks for them."""
+    resonance = [f"resonance_{key}" for key in ("nm", "width_nm", "Q", "depth", "shift_nm_per_riu")]
     parts = {
-        "spectrum": ("R_*", "resonance_*", "color_*", "layer_count", "depth_um", "reference_wavelength_nm"),
+        "spectrum": (
+            "R_max",
+            "R_max_at_nm",
+            "R_mean",
+            "layer_count",
+            "depth_um",
+            "color_*",
+            "dip_*",
+            *resonance,
+        ),
         "targets": ("rms",),
-        "etch": ("*rms_from_ideal", "step_count", "charge_c", "total_time_s", "*current*"),
+        "etch": ("rms_from_ideal", "uncompensated_rms_from_ideal", "step_count", "charge_c", "total_time_s"),
         "tolerances": ("yield", "mean_rms", "resonance_std_nm"),
-        "field": ("field_*",),
+        "field": ("field_enhancement", "surface_field_enhancement"),
         "omnidirectional": ("omni*",),
     }
     present = spec.targets_by_key
