@@ -147,7 +147,7 @@ def optimize(
 
     outcomes: list[Optimum[Solution]] = []
     best, unverified = optimizer.best(), ""
-    for _ in range(_MAX_VERIFICATIONS):
+    for remaining in reversed(range(_MAX_VERIFICATIONS)):
         try:
             solution, after = verify(best.values)
         except (InputError, LostModeError) as error:
@@ -177,7 +177,7 @@ def optimize(
         )
         is_out_of_reach = optimizer.goal.margins(best.figures).min(initial=0) < -1
         is_settled = space.is_allowed(point) and (is_out_of_reach or not goal.missed(after))
-        if is_settled or unverified or used() >= 1:
+        if is_settled or unverified or not remaining or used() >= 1:
             break
         optimizer.current, optimizer.goal = best, goal.calibrated(best.figures, after)
         optimizer.descend(lambda: used() >= 1, only_constraints=True)

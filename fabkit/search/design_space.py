@@ -21,6 +21,9 @@ _STALE_JACOBIAN = 0.02
 """The Jacobian of the clearances is computed again once it mispredicts their change by this fraction."""
 _MAX_CORRECTIONS = 6
 """The most corrections of one step for the curvature of the clearances. Each gains about a digit."""
+_OVERCORRECTION = 1.1
+"""Each correction aims a little inside the clearance, so that the corrections come to an end."""
+_ROUNDING = 1e-9
 _SIGNIFICANT_DIGITS = 7
 """Values are rounded to this many decimal digits of their ranges, so that the optimised spec is legible."""
 
@@ -71,9 +74,10 @@ class DesignSpace:
             self._linearized = point, np.column_stack(columns)
         return self._linearized[1]
 
-    def _jacobian(self, point: Floats, margins: Floats, direction: Floats) -> Floats:
-        """Return the last Jacobian if it still holds along `direction` from a point, and otherwise a new one."""
-        probe = direction * _CLEARANCE_STEP / np.abs(direction).max()
+    def _jacobian(self, point: Floats, margins: Floats) -> Floats:
+        """Return the last Jacobian if it still holds along a generic direction, or else a new one."""
+        probe = np.random.default_rng(0).uniform(0.3, 1, len(point)) * np.resize([1, -1], len(point))
+        probe *= _CLEARANCE_STEP * np.where(np.abs(point + probe * _CLEARANCE_STEP - 0.5) > 0.5, -1, 1)
         if self._linearized is not None and (moved := self.clearances(point + probe)) is not None:
             changes = moved - margins
             if np.abs(self._linearized[1] @ probe - changes).max() <= _STALE_JACOBIAN * np.abs(changes).max():
@@ -98,11 +102,12 @@ class DesignSpace:
         if (found := solve(no_inequalities(len(point)), box)) is None:
             return None
         step = found[0] * radius / max(np.abs(found[0]).max(), radius)
-        if self.is_allowed(point + step):
-            return step, found[1]
-        if (present := self.clearances(point)) is None or not step.any():
+        if (present := self.clearances(point)) is None:
             return None
-        hard, linear_gain = Inequalities(present, self._jacobian(point, present, step)), None
+        floor = np.minimum(present, 0)  # A violation within the tolerance is neither mended nor increased.
+        if (margins := self.clearances(point + step)) is not None and (margins >= floor - _ROUNDING).all():
+            return step, found[1]
+        hard, linear_gain = Inequalities(present - floor, self._jacobian(point, present)), None
         for _ in range(_MAX_CORRECTIONS):
             if (found := solve(hard, radius)) is None or (
                 margins := self.clearances(point + found[0])
@@ -111,9 +116,10 @@ class DesignSpace:
             step = found[0]
             gain = -gradient @ step - step @ hessian @ step / 2
             linear_gain = gain if linear_gain is None else linear_gain
-            if margins.min() >= -_CLEARANCE_TOLERANCE:
+            if (margins >= floor - _ROUNDING).all():
                 return None if gain < linear_gain / 2 and linear_gain > 0 else found
-            hard = Inequalities(np.minimum(hard.margins, margins - hard.jacobian @ step), hard.jacobian)
+            corrected = _OVERCORRECTION * (margins - floor) - hard.jacobian @ step
+            hard = Inequalities(np.where(margins < floor, corrected, hard.margins), hard.jacobian)
         return None
 
     def nearest_allowed(self, point: Floats) -> Floats | None:

@@ -91,7 +91,8 @@ class Optimizer:
         """Take steps until they gain too little, or the budget is exhausted.
 
         With `only_constraints`, each step is the shortest that meets the constraints, in the metric of the
-        Hessian. Near a constrained optimum, that step also loses the least of the objective.
+        Hessian. Near a constrained optimum, that step also loses the least of the objective, provided that a
+        parameter which the objective holds on a bound keeps its gradient.
         """
         weight = float(self.goal.objective is not None and not only_constraints)
         radius, penalty, is_retry, failed = _FIRST_RADIUS, 0.0, False, False
@@ -110,9 +111,12 @@ class Optimizer:
             if not is_allowed and self._restore_clearances(point):
                 continue
             gradient, jacobian = self._derivatives(self.current)
+            is_held = np.where(gradient > 0, point, 1 - point) < self._precision
             soft, box = Inequalities(margins, jacobian), radius if is_retry else 1.0
             if (
-                found := self._space.step(point, weight * gradient, self._hessian, soft, radius, box)
+                found := self._space.step(
+                    point, gradient * np.maximum(weight, is_held), self._hessian, soft, radius, box
+                )
             ) is None:
                 radius, is_retry = radius / 2, True
                 continue

@@ -12,6 +12,9 @@ from scipy.optimize import nnls
 
 from fabkit.core.arrays import Floats
 
+_LONGEST_NEWTON_STEP = 1e3
+"""The Hessian is raised so that no unconstrained step is much longer than this, which would lose
+precision."""
 _SLACK_FRACTION = 1e-3
 """Soft constraints that can be met are met to about the square of this fraction of their violation. A smaller
 value would spoil the conditioning where they cannot be met."""
@@ -39,6 +42,7 @@ def quadratic_step(
     the squares of their violations is minimised.
     """
     count, slacks, identity = len(gradient), len(soft.margins), np.eye(len(gradient))
+    hessian = hessian + np.abs(gradient).max() / _LONGEST_NEWTON_STEP * identity
     scale = np.trace(hessian) / count
     # With d = W z + newton, the objective is ½ |z|² plus a constant.
     whitening = solve_triangular(cholesky(hessian / scale), identity)

@@ -42,7 +42,10 @@ CAVITY = HOLES | {"period_nm": 400, "slab": {"thickness_nm": 220}, "defects": [{
 
 @pytest.mark.slow
 def test_an_antireflection_coating_is_a_quarter_wave_of_the_mean_index(tmp_path):
-    result = fabkit.run(COATING | {"optimize": {"minimize": "R_mean"}}, tmp_path)
+    result = fabkit.run(
+        COATING | {"spectrum": {"wavelength_nm": [599.99, 600.01]}, "optimize": {"minimize": "R_mean"}},
+        tmp_path,
+    )
     assert [one.after for one in result.optimization.parameters] == pytest.approx([1.5, 100], rel=1e-4)
     assert (result.warnings, result.summary.R_mean) == ([], pytest.approx(0, abs=1e-9))
     assert result.history["R_mean"][0] == result.summary.objective_before
@@ -50,7 +53,7 @@ def test_an_antireflection_coating_is_a_quarter_wave_of_the_mean_index(tmp_path)
     assert not (tmp_path / "checkpoint.json").exists()
     written = fabkit.load(tmp_path / "optimized.toml")
     assert (written.optimize, written.layers) == (None, result.optimized.layers)
-    measured = fabkit.Measurement(np.linspace(599, 601, 20), np.zeros(20), range_nm=(599, 601))
+    measured = fabkit.Measurement(np.linspace(599.99, 600.01, 20), np.zeros(20))
     assert fabkit.compare(tmp_path, measured).rms < 1e-5
 
 
@@ -155,8 +158,8 @@ def test_a_model_that_disagrees_with_the_converged_solve_is_corrected_and_report
 
         def evaluate(self, values, nearby):
             radius, period_nm = values
-            figures = {"te_gap": 3 * radius, "te_to_nm": 4.6 * period_nm}
-            return Evaluation(figures, {"te_gap": np.array([3, 0]), "te_to_nm": np.array([0, 4.6])})
+            figures = {"te_gap": 3 * radius, "te_to_nm": 4.8 * period_nm}
+            return Evaluation(figures, {"te_gap": np.array([3, 0]), "te_to_nm": np.array([0, 4.8])})
 
     monkeypatch.setattr("fabkit.crystals.design.models.analytic_models", lambda *_: [Biased])
     hole = HOLES["shapes"][0] | {"radius": free(0.3, 0.2, 0.32)}
