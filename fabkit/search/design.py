@@ -21,6 +21,7 @@ from fabkit.search.goal import Goal
 from fabkit.search.gradient_model import GradientModel, LostModeError
 from fabkit.search.optimizer import Optimizer, Stop
 from fabkit.search.parameters import Parameter
+from fabkit.search.predicted_steps import climb_predictions
 from fabkit.search.trials import Trial, Trials
 from fabkit.spec.search import Budget
 
@@ -133,15 +134,26 @@ def optimize(
 
         def before_step(current: Trial) -> None:
             rescale(current)
-            remarks = (f"{key} {format_number(current.figures[key], 5)}" for key in keys[:2])
+            remarks = (
+                f"{key} {format_number(current.figures[key], 5)}" for key in keys[:2] if key != goal.surrogate
+            )
             update(used() * limit, ", ".join(remarks))
+
+        def should_stop(current: Trial) -> bool:
+            before_step(current)
+            return used() >= 1 - reserve
 
         start, before = _first_design(problem, space, trials)
         goal = goal.calibrated(start.figures, before)
         origins = _origins(problem, space, trials, start, searched, budget) if searched else [start]
         for origin in origins:
+            is_optimal = False
+            if goal.surrogate:
+                origin, is_optimal = climb_predictions(trials, origin, space, goal.surrogate, should_stop)
             optimizer = Optimizer(trials, origin, space, goal, problem.precision, before_step)
-            stop = optimizer.descend(lambda: used() >= 1 - reserve * bool(goal.objective))
+            stop: Stop = "converged"
+            if goal.constraints or not is_optimal:
+                stop = optimizer.descend(lambda: used() >= 1 - reserve * bool(goal.objective))
             if goal.objective and goal.constraints:
                 optimizer.descend(lambda: used() >= 1, only_constraints=True)
 

@@ -137,7 +137,10 @@ class CombinedModel:
             return dict(ChainMap(*(dict(part.gradients) for part in parts)))
 
         is_lazy = any(isinstance(part.gradients, LazyGradients) for part in parts)
-        return Evaluation(figures, LazyGradients(gradients, list(figures)) if is_lazy else gradients(), parts)
+        predict = next((part.predict for part in parts if part.predict), None)
+        return Evaluation(
+            figures, LazyGradients(gradients, list(figures)) if is_lazy else gradients(), parts, predict
+        )
 
 
 def required_figures(summary: Mapping[str, Any], keys: Sequence[str]) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """The interface between a design optimiser and a solver that has analytic gradients."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -19,11 +19,13 @@ class Evaluation:
         values: the numbers, by their keys in the summary.
         gradients: the derivatives of each number, with one entry for each parameter.
         state: the solution, from which the model starts the evaluation of a nearby design.
+        predict: if the model has a surrogate objective, its estimate at other values of the parameters.
     """
 
     values: Mapping[str, float]
     gradients: Mapping[str, Floats]
     state: Any = None
+    predict: Callable[[Floats], float] | None = None
 
 
 class GradientModel(Protocol):

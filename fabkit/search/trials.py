@@ -52,7 +52,7 @@ class Trials:
         trial = Trial(values, parent, {})
 
         def solve(_: object) -> dict[str, Any]:
-            nearby = self._solution(parent) if parent else None
+            nearby = self.solution(parent) if parent else None
             try:
                 trial.evaluation = evaluation = self._model.evaluate(values, nearby)
                 is_cheap = not isinstance(evaluation.gradients, LazyGradients)
@@ -73,12 +73,12 @@ class Trials:
         """Return the gradient of each figure at a valid design. An undefined derivative counts as zero."""
 
         def solve(_: object) -> dict[str, Floats]:
-            return {key: self._solution(trial).gradients[key] for key in self._keys}
+            return {key: self.solution(trial).gradients[key] for key in self._keys}
 
         (gradients,) = self.journal.map("gradient", solve, [(self.history.index(trial), trial.values)])
         return {key: np.nan_to_num(np.array(gradient, float)) for key, gradient in gradients.items()}
 
-    def _solution(self, trial: Trial) -> Evaluation:
+    def solution(self, trial: Trial) -> Evaluation:
         """Return the model's solution of a valid trial, which is solved again if it is not in memory."""
         if trial.evaluation is None:
             path = [trial]

@@ -27,7 +27,7 @@ SAMPLES = 1000
 """The number of wavenumbers at which a band is sampled. A range at n_g = 100 then spans about ten."""
 _MAX_GROUP_INDEX = 300.0
 """The greatest nominal group index that is tried. Disorder localises light well before that."""
-_PENALTY_LENGTH = 0.02
+_PENALTY_LENGTH = 0.012
 """The range of k over which a group index at its limit lowers the weight in `smooth_product` e-fold.
 
 With it, the ripple of an optimised band stays near 7%, which leaves room for the error of a coarse grid. A
@@ -77,10 +77,13 @@ class SampledBand:
     frequencies: Floats
     velocities: Floats
 
-    def widest_range(self, group_index: float | None, tolerance: float = TOLERANCE) -> SlowLightBand | None:
+    def widest_range(
+        self, group_index: float | None, tolerance: float | Floats = TOLERANCE
+    ) -> SlowLightBand | None:
         """Return the widest range within `tolerance` of the `group_index`, or None if there is none.
 
-        Without a group index, the one that gives the greatest n_g Δλ/λ is used.
+        The tolerance may vary along the band. Without a group index, the one that gives the greatest n_g Δλ/λ
+        is used.
         """
         if group_index is None:
             group_index = best_group_index(lambda n: getattr(self.widest_range(n, tolerance), "product", 0.0))
@@ -113,9 +116,9 @@ class SampledBand:
         low, high = math.log(1 - TOLERANCE), math.log(1 + TOLERANCE)
         speeds = np.maximum(np.abs(self.velocities[1:] + self.velocities[:-1]) / 2, 1e-9)
         deviations = (-2 * np.log(group_index * speeds) - low - high) / (high - low)
-        penalties = deviations**8 * np.diff(self.k) / _PENALTY_LENGTH + 1e-12
+        penalties = deviations**8 * np.abs(np.diff(self.k)) / _PENALTY_LENGTH + 1e-12
         # Each interval's width in ln ω is weighted by the mean of the exponential over that interval.
-        widths = np.abs(np.diff(np.log(self.frequencies))) + 1e-30
+        widths = np.abs(np.diff(self.frequencies) / self.frequencies[1:]) + 1e-30
         weighted, totals = widths * -np.expm1(-penalties) / penalties, np.cumsum(np.minimum(penalties, 50))
         earlier = np.exp(np.logaddexp.accumulate(np.log(weighted) + totals) - totals)
         pairs = weighted * (widths + 2 * np.append(0, earlier[:-1]))
@@ -151,10 +154,11 @@ def slow_light_band(band: GuidedBand) -> SlowLightBand | None:
     slow = sampled.widest_range(group_index)
     if slow is None or np.isnan(mode.velocity_errors).any():
         return slow
-    inside = np.linspace(*slow.k)
-    speeds = np.abs(np.interp(inside, mode.k, mode.velocities))
-    error = float((np.interp(inside, mode.k, mode.velocity_errors) / speeds).max())
-    others = (sampled.widest_range(group_index, TOLERANCE + sign * min(error, TOLERANCE)) for sign in (-1, 1))
+    errors = np.interp(sampled.k, mode.k, mode.velocity_errors) / np.maximum(np.abs(sampled.velocities), 1e-9)
+    error = float(np.interp(np.linspace(*slow.k), sampled.k, errors).max())
+    others = (
+        sampled.widest_range(group_index, TOLERANCE + sign * errors.clip(0, TOLERANCE)) for sign in (-1, 1)
+    )
     product_error = max(abs(getattr(other, "product", 0.0) - slow.product) for other in others)
     return replace(slow, group_index_error=error, product_error=product_error)
 

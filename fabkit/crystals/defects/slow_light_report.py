@@ -10,7 +10,7 @@ from fabkit.core.errors import Notice
 from fabkit.crystals.bands.solve import SolvedCell
 from fabkit.crystals.defects.mode_report import PARITIES, none_if_nan
 from fabkit.crystals.defects.slow_light import TOLERANCE, SlowLightBand, describe_missing_band, sample_band
-from fabkit.crystals.defects.solve import GuidedBand
+from fabkit.crystals.defects.solve import GuidedBand, host_gaps
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout
@@ -133,23 +133,28 @@ def slow_light_series(slow: SlowLightBand, period_nm: float | None) -> Series:
     return Series(label, period_nm / x[::-1] if period_nm else x, lowest, "band", highest)
 
 
-def slow_light_blocks(
-    slow: SlowLightBand, bands: Sequence[GuidedBand], period_nm: float | None
-) -> list[Block]:
+def slow_light_blocks(slow: SlowLightBand, bands: Sequence[GuidedBand], solved: SolvedCell) -> list[Block]:
     """Return a close view of the group index around the slow-light range, and a paragraph on that range.
 
     `bands` are those of all the waveguides. The view extends to twice the nominal group index, and to one
     bandwidth beyond each end of the range.
     """
     bands = [band for band in bands if band.index == bands[0].index]
-    sampled = sample_band(bands[0])
+    sampled, period_nm = sample_band(bands[0]), solved.period_nm
     is_near = np.abs(sampled.frequencies - slow.center) < 1.5 * (slow.upper - slow.lower)
     speeds = np.abs(sampled.velocities[is_near])
     group_indices = 1 / np.where(2 * slow.group_index * speeds > 1, speeds, np.nan)
     x = period_nm / sampled.frequencies[is_near] if period_nm else sampled.frequencies[is_near]
     series = [Series("band 1", x, group_indices), slow_light_series(slow, period_nm)]
     x_label = WAVELENGTH if period_nm else "Frequency a/λ"
+    text = f"{_describe(slow, period_nm)} {_describe_overlaps(_overlapping_modes(slow, bands))}"
+    gap = solved.gap(host_gaps(solved)[bands[0].model.polarization].below)
+    if slow.lower < gap.lower or slow.upper > gap.upper:
+        text += (
+            " Part of the range lies outside the crystal's band gap. The mode is still guided there, since "
+            "the crystal's own modes have other wavenumbers, but disorder can scatter light into them."
+        )
     return [
         Chart("slow-light", "The group index around the slow-light band.", x_label, "Group index", series),
-        f"{_describe(slow, period_nm)} {_describe_overlaps(_overlapping_modes(slow, bands))}",
+        text,
     ]

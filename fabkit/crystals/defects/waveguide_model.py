@@ -8,7 +8,7 @@ are a/λ, and k is in units of 2π over the period along the waveguide.
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -159,17 +159,27 @@ class WaveguideModel:
         period_changes = perturbed.differences(np.log([model.period_nm or 1.0 for model in models]))
         group_indices = self._group_indices(band)
         figures = band.figures(*group_indices)
-        moved = [
-            band.shifted(_CHAIN_RULE_STEP * shift, _CHAIN_RULE_STEP * change).figures(*group_indices)
+        moved_bands = [
+            band.shifted(_CHAIN_RULE_STEP * shift, _CHAIN_RULE_STEP * change)
             for shift, change in zip(shifts, period_changes, strict=True)
         ]
+        moved, steps = (
+            [one.figures(*group_indices) for one in moved_bands],
+            _CHAIN_RULE_STEP * perturbed.spans,
+        )
         gradients = {
-            key: np.array([other.get(key, value) - value for other in moved])
-            / (_CHAIN_RULE_STEP * perturbed.spans)
+            key: np.array([other.get(key, value) - value for other in moved]) / steps
             for key, value in figures.items()
         }
         state = replace(state, values=values, log_gradient=shifts[:, -1] / perturbed.spans)
-        return Evaluation(figures, gradients, state)
+        samples, *moved_samples = (np.array(astuple(one.sample())) for one in (band, *moved_bands))
+        slopes = (np.stack(moved_samples, axis=-1) - samples[..., None]) / steps
+
+        def predict(other: Floats) -> float:
+            """Return the smooth product of the band that is extrapolated linearly to other values."""
+            return SampledBand(*(samples + slopes @ (other - values))).smooth_product(group_indices[1])
+
+        return Evaluation(figures, gradients, state, predict)
 
     def _group_indices(self, band: _Band) -> tuple[float, float]:
         """Return the nominal group index of the slow-light band, and that of its smooth counterpart."""

@@ -121,7 +121,7 @@ def _waveguide_section(modes: DefectModes, solved: SolvedCell, slow: SlowLightBa
     series = [_group_index_series(label, band, highest) for label, band in bands.items()]
     series += [slow_light_series(slow, solved.period_nm)] if slow else []
     blocks.append(Chart("group-index", caption, x_label, "Group index", series))
-    blocks += slow_light_blocks(slow, modes.waveguides, solved.period_nm) if slow else []
+    blocks += slow_light_blocks(slow, modes.waveguides, solved) if slow else []
     return Section("Waveguides", [*blocks, *field_pictures("waveguide", distinct, solved.spec.is_3d)])
 
 

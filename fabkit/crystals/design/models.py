@@ -16,7 +16,7 @@ from fabkit.crystals.bands.solve import requested_gap_kind
 from fabkit.crystals.defects.waveguide_model import SMOOTH_PRODUCT, WaveguideModel
 from fabkit.crystals.design.figures import reduced_spec
 from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
-from fabkit.search.finite_differences import CombinedModel, FiniteDifferenceModel, Mapper
+from fabkit.search.finite_differences import CombinedModel, FiniteDifferenceModel, Mapper, required_figures
 from fabkit.search.gradient_model import Evaluation, GradientModel, LostModeError
 from fabkit.search.parameters import Parameter, with_values
 from fabkit.spec.base import unchecked_copy
@@ -164,7 +164,7 @@ class TunedModel:
             period_nm = nearby.values["period_nm"] + nearby.gradients["period_nm"] @ (values - nearby_values)
         for _ in range(_MAX_TUNING_STEPS):
             solved = self.inner.evaluate(np.append(values, period_nm), solved)
-            edges_nm = np.array([solved.values[key] for key in self.tuned_keys])
+            edges_nm = np.array([*required_figures(solved.values, self.tuned_keys).values()])
             tuned_nm = 1 / np.mean(1 / edges_nm)
             slopes = (
                 (tuned_nm / edges_nm) ** 2
@@ -183,6 +183,13 @@ class TunedModel:
         partials = {key: solved.gradients[key] for key in solved.gradients}
         figures = {key: solved.values[key] + one[-1] * correction_nm for key, one in partials.items()}
         gradients = {key: one[:-1] + one[-1] * period_slopes for key, one in partials.items()}
+        inner_predict = solved.predict
+        predict = inner_predict and (
+            lambda other: inner_predict(np.append(other, period_nm + period_slopes @ (other - values)))
+        )
         return Evaluation(
-            figures | {"period_nm": period_nm}, gradients | {"period_nm": period_slopes}, (values, solved)
+            figures | {"period_nm": period_nm},
+            gradients | {"period_nm": period_slopes},
+            (values, solved),
+            predict,
         )
