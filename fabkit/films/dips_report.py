@@ -34,14 +34,14 @@ def present_dips(dips: AngularDips) -> Presentation:
         headline["dip_sensitivity_deg_per_riu"] = readout
         clauses.append(f"shifts by {readout}")
         merit = abs(main.sensitivity_deg_per_riu) / main.width_deg
-        headline["dip_figure_of_merit_per_riu"] = Readout(merit, "Figure of merit (sensitivity / width)", "/RIU")
+        headline["dip_figure_of_merit_per_riu"] = Readout(merit, "Sensor's figure of merit", "/RIU")
     if main.penetration_depth_nm is not None:
         name = "Penetration depth of the intensity"
         headline["dip_penetration_depth_nm"] = Readout(main.penetration_depth_nm, name, "nm")
     subject = "dip" if len(dips.found) == 1 else "main dip"
     finding = (
-        f"At {format_number(main.wavelength_nm, 6)} nm in {main.polarization} polarisation, the reflectance "
-        f"{subject} {', '.join(clauses[:-1])} and {clauses[-1]}."
+        f"At {format_number(main.wavelength_nm, 6)} nm in {main.polarization} polarisation, the {subject} in "
+        f"reflectance {', '.join(clauses[:-1])} and {clauses[-1]}."
     )
     return Presentation(
         data={"dips": list(map(asdict, dips.found))},

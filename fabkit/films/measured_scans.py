@@ -26,6 +26,8 @@ MAX_DIVERGENCE_DEG = 3
 an angle of incidence of 50°.
 """
 
+_TILTS_PER_ORDER = 4
+"""The rays across the beam for each unit of `angle_count`, since a dip may be far narrower than the beam."""
 _MIN_SNR, _MIN_DEPTH_FRACTION = 8.0, 0.02
 """A dip's minimum depth, in standard deviations of the smoothed noise and as a fraction of the curve's range.
 These heuristics keep out dips of noise, at the cost of missing very shallow resonances.
@@ -68,12 +70,12 @@ class ScanQuadrature(Quadrature):
 
     @property
     def size(self) -> tuple[int, int]:
-        """The number of wavelengths times angles that are solved, and the number of polarisations."""
-        return len(self._line_shape[0]) * len(self.angle_deg) * self._tilt_count, len(self._polarizations)
+        """The number of angles that are solved, and the number of wavelengths times polarisations."""
+        return len(self.angle_deg) * self._tilt_count, len(self._line_shape[0]) * len(self._polarizations)
 
     @property
     def _tilt_count(self) -> int:
-        return self.angle_count if self.setup.cone_deg else 1
+        return _TILTS_PER_ORDER * self.angle_count if self.setup.cone_deg else 1
 
     @property
     def _polarizations(self) -> str:
@@ -136,7 +138,7 @@ class ScanObservation(Observation):
             tip = np.flatnonzero(is_near & (moving_average(curve, points) <= level))
             window = slice(max(tip[0] - 1, 0), tip[-1] + 2) if len(tip) else slice(0, 0)
             angle = _minimum_deg(x[window], curve[window]) if len(x[window]) >= 3 else peak.wavelength_nm
-            dips.append(SampledDip(angle, peak.width_nm, peak.prominence))
+            dips.append(SampledDip(angle, peak.width_nm, peak.prominence, int(is_near.sum())))
         return dips
 
 
@@ -154,6 +156,8 @@ class SampledDip:
     angle_deg: float
     width_deg: float
     depth: float
+    points: int
+    """The number of measured angles within that width."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ from fabkit.report.blocks import Grid, Section
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout
 
+_MIN_POINTS = 3
+"""The fewest angles within a dip's width that determine its position, its width and its depth."""
+
 
 def present_dip_pairs(pairs: Sequence[DipPair], label: str) -> Presentation:
     """Return the keys and the report of measured dips beside the simulated ones, which `label` names.
@@ -55,6 +58,12 @@ def present_dip_pairs(pairs: Sequence[DipPair], label: str) -> Presentation:
             f"deep, but {cause}."
         )
         notices.append(Notice("resonance-not-seen", message))
+    elif main.measured.points < _MIN_POINTS:
+        message = (
+            f"Fewer than {_MIN_POINTS} measured angles lie within the dip, so its angle, width and depth are "
+            f"unreliable. Scan it in steps of {width_deg / 5:.1g}° or less."
+        )
+        notices.append(Notice("dip-undersampled", message))
     columns = {
         "measurement": ("Scan", "d"),
         "measured_deg": ("Measured (°)", ".6g"),

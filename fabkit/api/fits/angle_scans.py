@@ -48,6 +48,11 @@ def are_angle_scans(measurements: Sequence[Measurement], light: Spectrum) -> boo
         raise InputError(
             "Some measurements are angle scans, and others are spectra. Give each kind by itself."
         )
+    if expects_angles and kinds == {False}:
+        raise InputError(
+            f"The spec is an angle scan at one wavelength, and {measurements[0].name} is not headed as one. "
+            f"If it is, give {option('x_unit', 'deg')}; otherwise give the spec a range of wavelengths."
+        )
     return kinds.pop()
 
 

@@ -7,7 +7,8 @@ Read the modules in this order:
 - `refine`: the weighted squared error with its adjoint gradient, and its minimisation.
 - `reflector`: the checks on a problem, and the choice of method.
 - `scoring` and `report`: how well the result meets the targets, and why not.
+- `coating` and `coating_search`: the error of a given stack from its targets, and its global minimisation.
 
-The unknowns are the layers' indices at the reference wavelength, and their thicknesses follow from those.
+A reflector's unknowns are the layers' indices at the reference wavelength, and their thicknesses follow.
 Etch recipes are made from these profiles, and any change in the order of the arithmetic changes them.
 """

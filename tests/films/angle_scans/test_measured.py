@@ -109,6 +109,15 @@ def test_external_angles_and_a_missing_dip_are_warned_of(tmp_path):
     assert codes >= {"external-angles", "resonance-not-seen"}
 
 
+def test_a_scan_that_is_too_coarse_for_its_dip_is_warned_of():
+    (indices, thicknesses), angles = bloch_layers(), np.linspace(49, 55, 61)
+    film = [1.78, *indices, 1.33], thicknesses
+    result = fabkit.compare(
+        sensor(*film, 785, "s"), Measurement.angle_scan(angles, scan(*film, angles, 785, "s"))
+    )
+    assert [warning.code for warning in result.warnings] == ["dip-undersampled"]
+
+
 @pytest.mark.parametrize(
     ("spec", "options", "message"),
     [
