@@ -50,7 +50,7 @@ def summary_keys(spec: StackSpec) -> dict[str, Sequence[str]]:
             "dip_*",
             *resonance,
         ),
-        "targets": ("rms",),
+        "targets": ("rms", "targets.*.rms"),
         "etch": ("rms_from_ideal", "uncompensated_rms_from_ideal", "step_count", "charge_c", "total_time_s"),
         "tolerances": ("yield", "mean_rms", "resonance_std_nm"),
         "field": ("field_enhancement", "surface_field_enhancement"),

@@ -84,7 +84,7 @@ def log_inverse_t(
     light = Light(wavelength_nm, slice(0, None), np.cos(np.radians(np.ravel(angle_deg))), stack.ambient, is_p)
     e, h, log_scale = propagate(parts, light, light.fields(1, light.admittance(below)))
     with np.errstate(all="ignore"):  # At a critical angle no wave arrives.
-        return np.asarray(np.log((e + h / light.admittance(above)) / 2) + log_scale).ravel()
+        return np.asarray(np.log((e + h / light.admittance(above)) / 2) + log_scale, complex).ravel()
 
 
 def fringe_grid(wavenumber: Floats, fringes: Floats) -> tuple[Floats, Floats]:
