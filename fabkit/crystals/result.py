@@ -271,6 +271,7 @@ class FilmResonanceRecord(Record):
     wavelength_nm: float
     Q: float
     width_nm: float
+    shift_nm_per_riu: float
     angle_deg: float
     polarization: str
 

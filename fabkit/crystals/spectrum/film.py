@@ -18,7 +18,7 @@ from fabkit.materials.indices import constant_index, index_of, nearest_index
 from fabkit.solvers.scattering.structure import PatternedFilm, Permittivities
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
-from fabkit.spec.material import Material, Porous
+from fabkit.spec.material import Constant, Material, Porous
 
 _MAX_AMBIENT_EXTINCTION = 0.01
 """The largest k of the medium of incidence, which is then neglected. It admits weakly absorbing liquids,
@@ -75,12 +75,40 @@ class FilmMaterials:
 
     def permittivities(self, wavelength_nm: Floats) -> Permittivities:
         """Return the complex permittivities at each wavelength. The ambient's absorption is neglected."""
-        pattern, above, below = (
+        indices = (
             np.column_stack([index_of(material, wavelength_nm) for _, material in group])
             for group in (self.pattern, self.upper, self.lower)
         )
-        above[:, -1] = above[:, -1].real
-        return Permittivities(pattern**2, above**2, below**2)
+        return _permittivities(*indices)
+
+    def with_raised_cover(self, step: float, wavelength_nm: Floats) -> Permittivities:
+        """Return the `permittivities` with the cover's index raised by `step`, wherever its medium occurs.
+
+        That is wherever immersion would replace a material, or the contents of pores, of the cover's index.
+        """
+        cover, marker = self._index(self.above[1]), Constant(n=1.0)
+        filled, groups = self._filled_with(marker), []
+
+        def raised(material: Material, replacement: Material) -> Complexes:
+            index = index_of(material, wavelength_nm)
+            if replacement is marker:
+                return index + step * (abs(self._index(material) - cover) < _SAME_FLUID_TOLERANCE)
+            if isinstance(material, Porous) and replacement is not material:
+                pores = self._index(material.pores)
+                if abs(pores - cover) < _SAME_FLUID_TOLERANCE:
+                    before, after = (
+                        unchecked_copy(material, pores=Constant(n=pores.real + n)) for n in (0, step)
+                    )
+                    return index + index_of(after, wavelength_nm) - index_of(before, wavelength_nm)
+            return index
+
+        for old, new in (
+            (self.pattern, filled.pattern),
+            (self.upper, filled.upper),
+            (self.lower, filled.lower),
+        ):
+            groups.append(np.column_stack([raised(a, b) for (_, a), (_, b) in zip(old, new, strict=True)]))
+        return _permittivities(*groups)
 
     def check(self, wavelength_nm: Floats) -> None:
         """Raise InputError if a material cannot be used at these wavelengths.
@@ -168,6 +196,12 @@ class FilmMaterials:
         index = self._index(material)
         is_thin = index.real < _MAX_FLUID_INDEX and index.imag <= _MAX_AMBIENT_EXTINCTION
         return material == "toluene" or (is_thin and not isinstance(material, Porous))
+
+
+def _permittivities(pattern: Complexes, above: Complexes, below: Complexes) -> Permittivities:
+    """Return the squares of the indices (wavelengths, materials), without the ambient's absorption."""
+    above[:, -1] = above[:, -1].real
+    return Permittivities(pattern**2, above**2, below**2)
 
 
 def _are_same(first: Material, second: Material) -> bool:

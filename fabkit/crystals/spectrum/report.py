@@ -16,7 +16,7 @@ from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.colors import present_simulated_colors
 from fabkit.report.line_shapes import decibel_chart
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Headline, Readout, round_to_error
+from fabkit.report.readouts import Headline, Readout, format_number, round_to_error
 from fabkit.report.spectrum import (
     plot_layout,
     present_reflectance,
@@ -28,7 +28,7 @@ from fabkit.solvers.scattering.poles import MIN_Q
 from fabkit.solvers.tmm.structure import Response
 from fabkit.spec.base import sample_values
 
-_RESONANCE_KEYS = ("wavelength_nm", "Q", "width_nm", "angle_deg", "polarization")
+_RESONANCE_KEYS = ("wavelength_nm", "Q", "width_nm", "shift_nm_per_riu", "angle_deg", "polarization")
 """The attributes of a resonance that result.json holds."""
 _MAX_RESONANCES_LISTED = 40
 """The most resonances in the report's table. result.json holds them all."""
@@ -57,6 +57,9 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
         finding = (
             f"The film's main resonance, for {incidence}, is at {position}, with a Q of about {quality}."
         )
+    sensitivity = Readout(
+        main.shift_nm_per_riu if main else None, "Sensitivity to the cover's index", "nm/RIU"
+    )
     reflectance = present_reflectance(wavelength_nm, solved.R, solved.power_error)
 
     def sections() -> list[Section]:
@@ -77,7 +80,12 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
                 "wavelength_error": solved.wavelength_error,
             },
         },
-        headline={"resonance_nm": position, "resonance_Q": quality, **highest},
+        headline={
+            "resonance_nm": position,
+            "resonance_Q": quality,
+            "resonance_shift_nm_per_riu": sensitivity,
+            **highest,
+        },
         notices=solved.notices,
         tables=tables,
         sections=sections,
@@ -236,12 +244,17 @@ def _resonance_blocks(solved: LatticeSpectrum) -> list[Block]:
             round_to_error(mode.wavelength_nm, min(mode.width_nm / 10, 0.5)),
             round_to_error(mode.Q, mode.Q / 100),
             f"{mode.width_nm:.3g}",
+            format_number(mode.shift_nm_per_riu, 3),
             f"{mode.angle_deg:g}",
             mode.polarization,
         ]
         for mode in resonances[:_MAX_RESONANCES_LISTED]
     ]
-    blocks.append(Grid(["Wavelength (nm)", "Q", "Width (nm)", "Angle (°)", "Polarisation"], rows))
+    blocks.append(
+        Grid(
+            ["Wavelength (nm)", "Q", "Width (nm)", "Sensitivity (nm/RIU)", "Angle (°)", "Polarisation"], rows
+        )
+    )
     if len(resonances) > len(rows):
         blocks.append(f"These are the first {len(rows)} of {len(resonances):,}; result.json has them all.")
     return blocks

@@ -9,9 +9,10 @@ Throughout, `light` is the illumination that the spec's `[spectrum]` describes: 
 incidence and polarisations. A ray is one direction of incidence.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -59,6 +60,9 @@ _FITTED_SIDEWALL_DEG = 8.0
 
 A fit may start from vertical walls. Few etches leave a larger angle, and allowing for one slows every fit.
 """
+_COVER_STEP = 1e-4
+"""The step in the cover's index for a resonance's sensitivity. It is small enough for one Newton step to find
+the shifted pole, and large beside the error of the interpolated dispersion."""
 MAX_RESOLVED_RESONANCES = 100
 """The most resonances at one angle that get extra points in a plot. Each adds about 200 wavelengths."""
 
@@ -68,7 +72,9 @@ class FilmResonance:
     """A guided resonance, or leaky mode, that is excited at this angle of incidence and polarisation.
 
     `strength` is the amplitude that it scatters on resonance, relative to the incident amplitude. It is at
-    most 2, and is 1 or more if R swings over its full range.
+    most 2, and is 1 or more if R swings over its full range. `shift_nm_per_riu` is the bulk sensitivity
+    to the index of the cover and of whatever its medium fills. It is NaN unless it comes from
+    `solve_spectrum`.
     """
 
     wavelength_nm: float
@@ -76,6 +82,7 @@ class FilmResonance:
     angle_deg: float
     polarization: str
     strength: float
+    shift_nm_per_riu: float = math.nan
 
     @property
     def width_nm(self) -> float:
@@ -193,7 +200,10 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     wavelength_nm, rays = sample_values(light.wavelength_nm), _directions_of(light)
     _usable_levels(film, wavelength_nm, rays)
     with progress("Computing the spectrum", 1.0, may_end_early=True) as update:
-        solved = converge_scattering(film, wavelength_nm, rays, lambda fraction: update(fraction, ""))
+        sensing = replace(
+            film, perturbed=partial(structure_materials(structure).with_raised_cover, _COVER_STEP)
+        )
+        solved = converge_scattering(sensing, wavelength_nm, rays, lambda fraction: update(fraction, ""))
     scattering = solved.scattering
     totals, by_order = _polarized(light, scattering.totals), _polarized(light, scattering.order_powers)
     resonances = _excited_resonances(light, scattering.poles)
@@ -294,7 +304,9 @@ def _excited_resonances(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tup
                     power += merged.pop()[1]
                 merged.append((pole, power))
             resonances += [
-                FilmResonance(pole.wavelength_nm, pole.Q, angle, polarization, power**0.5)
+                FilmResonance(
+                    pole.wavelength_nm, pole.Q, angle, polarization, power**0.5, pole.shift_nm / _COVER_STEP
+                )
                 for pole, power in merged
                 if power > MIN_STRENGTH**2
             ]

@@ -8,7 +8,8 @@ parabola to refine them. Frequencies ω in this module are 1/λ, in 1/nm, and an
 mode has Im ω < 0, its half width at half maximum is |Im ω|, and its quality factor is Q = Re ω / (2 |Im ω|).
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,12 +49,14 @@ class Pole:
     """One resonance, with Q = Re ω / (2 |Im ω|).
 
     `strength` is the resonant part of the outgoing amplitude at the peak, summed in quadrature over all
-    diffraction orders, for s- and p-polarised illumination of unit power. It runs from 0 to 2.
+    diffraction orders, for s- and p-polarised illumination of unit power. It runs from 0 to 2. `shift_nm` is
+    the change of the wavelength with the film's `perturbed` materials, or NaN if it has none.
     """
 
     wavelength_nm: float
     Q: float
     strength: tuple[float, float]
+    shift_nm: float = math.nan
 
 
 def search_steps(film: PatternedFilm, span_nm: tuple[float, float]) -> int:
@@ -87,6 +90,27 @@ def find_poles(model: ReducedModel, angle: float, azimuth: float, span_nm: tuple
         Pole(1 / pole.real, -pole.real / (2 * pole.imag), (s, p))
         for pole, (s, p) in zip(poles.tolist(), strengths.tolist(), strict=True)
         if -2 * _MAX_Q * pole.imag > pole.real and max(s, p) > MIN_STRENGTH
+    ]
+
+
+def with_shifts(
+    poles: list[Pole],
+    models: tuple[ReducedModel, ReducedModel],
+    angle: float,
+    azimuth: float,
+    span_nm: tuple[float, float],
+) -> list[Pole]:
+    """Return the resonances of the first of two `models`, each with its shift in the second.
+
+    The models differ only slightly, so the shift is the difference between one Newton step in each.
+    """
+    if not poles:
+        return poles
+    frequencies = np.array([(1 - 0.5j / pole.Q) / pole.wavelength_nm for pole in poles])
+    searches = (_PoleSearch(model, angle, azimuth, 1 / span_nm[1], 1 / span_nm[0]) for model in models)
+    before, after = (1 / search.newton_step(frequencies)[0].real for search in searches)
+    return [
+        replace(pole, shift_nm=shift) for pole, shift in zip(poles, (after - before).tolist(), strict=True)
     ]
 
 
@@ -186,7 +210,7 @@ class _PoleSearch:
         for iteration in range(2 * _ITERATIONS):
             if not len(poles):
                 break
-            moved, strengths = self._newton_step(poles)
+            moved, strengths = self.newton_step(poles)
             converged = np.abs(moved - poles) < np.maximum(1e-3 * np.abs(moved.imag), 1e-12 * self.high)
             for pole, strength in zip(moved[converged], strengths[converged], strict=True):
                 within = self.low <= pole.real <= self.high and -2 * MIN_Q * pole.imag < pole.real
@@ -201,7 +225,7 @@ class _PoleSearch:
             poles = moved[~converged & inside & (np.abs(moved.imag) < moved.real / MIN_Q)]
         return np.array([pole for pole, _ in kept], complex), np.reshape([pair for _, pair in kept], (-1, 2))
 
-    def _newton_step(self, poles: Complexes) -> tuple[Complexes, Floats]:
+    def newton_step(self, poles: Complexes) -> tuple[Complexes, Floats]:
         """Return the poles after one step of Newton's method, and their strengths as (poles, s and p).
 
         The model's matrix A(ω) is continued by a parabola through three real frequencies, which span the

@@ -17,6 +17,8 @@ The matrix of ε is built from each material's ε and from harmonic means of the
 numbers at a wavelength reproduce the matrix too, however rough the materials' dispersion tables are.
 """
 
+import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -159,6 +161,23 @@ class ReducedModel:
         residual[:, :, :2] += self._depth.from_interfaces(forces.reshape(-1, *self.traces.shape[1:]))
         corrections = self._direct.solve(residual).reshape(len(flat), -1)
         return self._add_corrections(corrections / np.linalg.norm(flat, axis=1)[:, None])
+
+    def perturbed(self, light: Incidence) -> "ReducedModel":
+        """Return the model of the film's `perturbed` materials in this basis, for the points of `light`.
+
+        Its poles differ from this model's by their first-order shifts. It cannot be enriched.
+        """
+        assert self.film.perturbed is not None
+        other, basis = copy.copy(self), self._basis[: len(self)]
+        other.film = replace(self.film, permittivities=self.film.perturbed)
+        other._epsilon_nodes = _dispersion_nodes(self.film.perturbed(light.wavelength_nm).pattern)
+        terms = list(self._terms[: len(self._k_nodes)])
+        for node in other._epsilon_nodes:
+            epsilon = (self._walls or self.sector).permittivity(node)
+            products = self._displacement(epsilon, basis.reshape(-1, *self._shape))
+            terms.append(basis.conj() @ products.reshape(basis.shape).T)
+        other._terms = np.array(terms)
+        return other
 
     def _factorize(self, light: Incidence) -> tuple[DirectSolver, SlopedSolver | None]:
         """Return the direct solver at the mean direction of the points, near the middle of their frequencies.

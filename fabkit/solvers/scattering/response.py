@@ -21,7 +21,7 @@ from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.threads import core_count, single_blas_thread, thread_map
 from fabkit.solvers.scattering.claddings import claddings_at
 from fabkit.solvers.scattering.pattern import PatternTables, Sector, SectorKey, pattern_tables, sector_keys
-from fabkit.solvers.scattering.poles import Pole, find_poles
+from fabkit.solvers.scattering.poles import Pole, find_poles, with_shifts
 from fabkit.solvers.scattering.reduced import ReducedModel
 from fabkit.solvers.scattering.structure import Directions, PatternedFilm, Truncation, incidence_grid
 
@@ -322,6 +322,12 @@ class _ScatteringProblem:
             find_poles(model, angle, azimuth, window.span_nm) if searches else []
             for angle, azimuth in zip(rays.angle, rays.azimuth, strict=True)
         ]
+        if self.film.perturbed and any(poles):
+            models = model, model.perturbed(points)
+            poles = [
+                with_shifts(found, models, angle, azimuth, window.span_nm)
+                for found, angle, azimuth in zip(poles, rays.angle, rays.azimuth, strict=True)
+            ]
         if window.is_isotropic:
             # The sector that is not solved holds each mode's degenerate partner, so s and p are alike.
             for found in poles:

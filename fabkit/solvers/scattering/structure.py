@@ -47,6 +47,8 @@ class PatternedFilm:
         above_nm, below_nm: the thicknesses of the layers on each side, from the film outward.
         permittivities: a function that returns the materials' ε at wavelengths in nm.
         symmetry_tolerance: Fourier coefficients of the pattern that differ by less than this count as equal.
+        perturbed: if given, a function like `permittivities` for slightly different materials. Each resonance
+            then comes with its shift under that change.
     """
 
     medium: Medium
@@ -58,6 +60,7 @@ class PatternedFilm:
     below_nm: Floats
     permittivities: Callable[[Floats], Permittivities]
     symmetry_tolerance: float
+    perturbed: Callable[[Floats], Permittivities] | None = None
 
 
 @dataclass(frozen=True)
