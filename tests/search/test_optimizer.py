@@ -195,7 +195,7 @@ def test_finite_differences_are_one_sided_at_a_bound_and_beside_an_invalid_desig
 def test_a_tuned_model_eliminates_the_period():
     # With λ = a (3 + x) held at 1500, a = 1500 / (3 + x), and so Q = a x = 1500 x / (3 + x).
     inner = Analytic(lambda x: {"wavelength_nm": x[1] * (3 + x[0]), "Q": x[1] * x[0]})
-    model = TunedModel(inner, ["wavelength_nm"], 1500, 400)
+    model = TunedModel(inner, ["wavelength_nm"], 1500, Parameter(("period_nm",), 400, 200, 800))
     found = model.evaluate(np.array([1.0]), model.evaluate(np.array([0.8]), None))
     assert found.values == pytest.approx({"wavelength_nm": 1500, "Q": 375, "period_nm": 375})
     assert found.gradients["Q"] == pytest.approx([4500 / 16], rel=2e-3)

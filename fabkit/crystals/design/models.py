@@ -28,11 +28,12 @@ Solver = Callable[[LatticeSpec, Sequence[str]], Mapping[str, float]]
 SURROGATES = {"group_index_bandwidth_product": SMOOTH_PRODUCT}
 """For each figure that is not smooth, the smooth one that is maximised in its place."""
 
-_PERIOD_RANGE = 0.3
-"""The fraction by which a period that the solver chooses may differ from that of the first design."""
+_PERIOD_RANGE = (0.5, 1.8)
+"""The bounds of a period that the solver chooses, as multiples of that of the first design."""
 _MAX_EXTRAPOLATION = 1e-3
 """The relative change of the period over which figures are extrapolated, rather than solved again."""
 _MAX_TUNING_STEPS = 5
+"""The limit on Newton steps in the period. One or two are usually enough."""
 
 
 def analytic_models(spec: LatticeSpec, parameters: Sequence[Parameter]) -> list[Any]:
@@ -68,13 +69,11 @@ def lattice_model(
         return _finite_differences(spec, parameters, keys, solver, mapper)
     if not spec.tune and all(map(_is_in_defect, parameters)):
         return _model_with_period(fixed, parameters, keys, solver, mapper)
-    period = Parameter(
-        ("period_nm",), period_nm, period_nm * (1 - _PERIOD_RANGE), period_nm * (1 + _PERIOD_RANGE)
-    )
+    period = Parameter(("period_nm",), period_nm, *(period_nm * ratio for ratio in _PERIOD_RANGE))
     tuned_keys = _tuned_keys(spec)
     wanted = [key for key in dict.fromkeys([*keys, *tuned_keys]) if key != "period_nm"]
     inner = _model_with_period(fixed, [*parameters, period], wanted, solver, mapper)
-    return TunedModel(inner, tuned_keys, wavelength_nm, period_nm)
+    return TunedModel(inner, tuned_keys, wavelength_nm, period)
 
 
 def _tuned_keys(spec: LatticeSpec) -> list[str]:
@@ -154,15 +153,16 @@ class TunedModel:
     inner: GradientModel
     tuned_keys: Sequence[str]
     wavelength_nm: float
-    first_period_nm: float
+    period: Parameter
 
     def evaluate(self, values: Floats, nearby: Evaluation | None) -> Evaluation:
         """Predict the period from `nearby`, correct it by Newton's method, and return the figures there."""
-        period_nm, solved = self.first_period_nm, None
+        period_nm, solved = self.period.start, None
         if nearby is not None:
             nearby_values, solved = nearby.state
             period_nm = nearby.values["period_nm"] + nearby.gradients["period_nm"] @ (values - nearby_values)
         for _ in range(_MAX_TUNING_STEPS):
+            period_nm = float(np.clip(period_nm, self.period.low, self.period.high))
             solved = self.inner.evaluate(np.append(values, period_nm), solved)
             edges_nm = np.array([*required_figures(solved.values, self.tuned_keys).values()])
             tuned_nm = 1 / np.mean(1 / edges_nm)
@@ -175,10 +175,10 @@ class TunedModel:
             period_nm += correction_nm
             if abs(correction_nm) < _MAX_EXTRAPOLATION * period_nm:
                 break
-            if not abs(period_nm / self.first_period_nm - 1) < _PERIOD_RANGE:
-                break
-        if not abs(correction_nm) < _MAX_EXTRAPOLATION * period_nm:
-            raise LostModeError(f"No period keeps the design on {self.wavelength_nm:g} nm.")
+        else:
+            raise LostModeError(
+                f"No period near {self.period.start:.0f} nm keeps the design on {self.wavelength_nm:g} nm."
+            )
         period_slopes = -slopes[:-1] / slopes[-1]
         partials = {key: solved.gradients[key] for key in solved.gradients}
         figures = {key: solved.values[key] + one[-1] * correction_nm for key, one in partials.items()}
