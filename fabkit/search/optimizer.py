@@ -122,7 +122,7 @@ class Optimizer:
                 continue
             step, multipliers = found
             remaining, length = _violation(margins + jacobian @ step), float(np.abs(step).max())
-            cost_change = weight * (gradient @ step + step @ self._hessian @ step / 2)
+            cost_change = weight * float(gradient @ step + step @ self._hessian @ step / 2)
             multipliers = multipliers * (
                 remaining < 1
             )  # They mean nothing while the constraints are far off.

@@ -238,3 +238,13 @@ def test_derivatives_are_those_of_the_fresnel_formula():
 def test_a_gap_in_2d_scales_with_the_period():
     found = fabkit.derivatives(HOLES | {"shapes": [CIRCLE], "period_nm": free(400, 300, 500)}, "te_to_nm")
     assert found.gradients["te_to_nm"]["period_nm"] == pytest.approx(found.values["te_to_nm"] / 400, rel=1e-3)
+
+
+def test_a_free_number_without_effect_is_named():
+    hidden = {"material": 2.25, "thickness_nm": free(50, 10, 90)}
+    result = fabkit.solve(
+        COATING | {"layers": [*COATING["layers"], hidden], "optimize": {"match": {"R_mean": 0.02}}}
+    )
+    assert [(one.code, "layers.1.thickness_nm" in one.message) for one in result.warnings] == [
+        ("free-number-idle", True)
+    ]

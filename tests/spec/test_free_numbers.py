@@ -166,3 +166,17 @@ def test_a_swept_analyte_fills_both_the_grooves_and_the_cover():
     table = fabkit.solve(SENSOR | {"sweep": [{"key": "background.value", "values": [1.34]}]}, workers=1).sweep
     by_hand = SENSOR | {"background": 1.34, "slab": SENSOR["slab"] | {"cladding": [1.34, "SiO2"]}}
     assert table["resonance_nm"][0] == pytest.approx(fabkit.solve(by_hand).summary["resonance_nm"], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_position_can_be_fitted_and_is_drawn_as_designed():
+    def grating(x):
+        lines = [{"shape": "rectangle", "material": "Si3N4", "width": width} for width in (0.3, 0.1)]
+        light = {"wavelength_nm": {"start": 795, "stop": 825, "points": 61}, "polarization": "s"}
+        keys = {"background": 1.33, "edge_error_nm": 0, "slab": SENSOR["slab"] | {"cladding": [1.33, "SiO2"]}}
+        return SENSOR | keys | {"shapes": [lines[0], lines[1] | {"center": [x, 0]}], "spectrum": light}
+
+    made = fabkit.solve(grating(0.3)).spectrum
+    fit = fabkit.fit(grating(free(0.29, 0.04)), fabkit.Measurement(made.wavelength_nm, made.R))
+    assert fit.fitted.shapes[1].center[0] == pytest.approx(0.3, abs=1e-3)
+    assert fit.corrected.shapes[1].center[0] == 0.29

@@ -211,7 +211,7 @@ class MeasuredChip:
         for entry, device_index in zip(self._measured, self._chip[1], strict=True):
             assert entry.spec.spectrum is not None
             setup = resolve_setup(entry.measurement, entry.spec.spectrum, isotropic=False)
-            film = film_materials(entry.spec).immersed(setup.medium, setup.ambient)
+            film = film_materials(with_plain_numbers(entry.spec)).immersed(setup.medium, setup.ambient)
             span = wavelength_span(entry.spec.spectrum)
             observed = observe(entry.measurement, setup, film.above[1], film.materials, span, self._baseline)
             observations.append(replace(observed, device=device_index))

@@ -19,6 +19,7 @@ from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, format_number, pluralize
 from fabkit.search.goal import is_quality_factor, transformed
 from fabkit.search.trials import Trial
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import toml_bytes
 
 OPTIMIZED_SPEC_FILE = "optimized.toml"
@@ -63,6 +64,7 @@ def present(design: OptimizedDesign) -> Presentation:
         for one, value in zip(design.parameters, optimum.best.values.tolist(), strict=True)
     ]
     count = len(optimum.history)
+    named = unchecked_copy(design.spec, name=design.spec.title)  # A mask's cells then keep their names.
     headline = {"evaluations": Readout(count, "Designs tried")}
     if key := optimum.goal.objective:
         name = f"{own.headline[key].name}, before optimisation"
@@ -78,7 +80,7 @@ def present(design: OptimizedDesign) -> Presentation:
         },
         notices=list(_notices(design)),
         tables={"history": _history_table(design)},
-        files=lambda: {OPTIMIZED_SPEC_FILE: toml_bytes(design.spec, copy_names(design.spec))},
+        files=lambda: {OPTIMIZED_SPEC_FILE: toml_bytes(named, copy_names(design.spec))},
         sections=lambda: [_section(design, parameters)],
     )
     return search + own + Presentation(headline=headline)
@@ -135,6 +137,7 @@ def _notices(design: OptimizedDesign) -> Iterator[Notice]:
         yield from _bound_notices(design)
         if optimum.clearance:
             yield Notice("design-on-rule", f"In the best design, {optimum.clearance}.")
+    yield from _idle_notices(design)
     if optimum.history[0].values.tolist() != [one.start for one in design.parameters]:
         message = (
             "The starting design breaks a rule on widths or spaces, so the search began at the nearest one"
@@ -180,6 +183,24 @@ def _bound_notices(design: OptimizedDesign) -> Iterator[Notice]:
         others = f", and {len(names) - _MAX_NAMED} more on their bounds" * (len(names) > _MAX_NAMED)
         message = f"The best design has {', '.join(names[:_MAX_NAMED])}{others}. Wider bounds may improve it."
         yield Notice("design-on-bound", message)
+
+
+def _idle_notices(design: OptimizedDesign) -> Iterator[Notice]:
+    """Name the parameters that no step of the search moved, although they lie within their bounds."""
+    changes = np.ptp([trial.values for trial in design.optimum.history], axis=0)
+    idle = [
+        one.label
+        for one, change in zip(design.parameters, changes, strict=True)
+        if change < _ON_BOUND * (one.high - one.low) / 10 and one.low < one.start < one.high
+    ]
+    if idle and len(idle) < len(changes):
+        names = ", ".join(idle[:_MAX_NAMED]) + f" and {len(idle) - _MAX_NAMED} more" * (
+            len(idle) > _MAX_NAMED
+        )
+        yield Notice(
+            "free-number-idle",
+            f"The goal has no slope with respect to {names}, which kept the starting value.",
+        )
 
 
 def _status(trial: Trial) -> str:

@@ -11,13 +11,14 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 import shapely
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.geometry.cell import EllipticRegion, Region
+from fabkit.geometry.cell import EllipticRegion, PolygonRegion, Region
 from fabkit.geometry.defects import DefectGeometry, SiteIndex, geometry_of, strip_of_length
 from fabkit.geometry.free_holes import lasting_mirrors
 from fabkit.geometry.from_spec import given_period_nm, structure_of
@@ -194,7 +195,7 @@ class LatticeClearances:
             self._host = host, structure, motif_of(structure.drawing, spec.periodicity) if has_sites else None
         return spec, *self._host[1:]
 
-    def _shapes(self, values: Floats) -> Iterator[tuple[tuple[Hashable, ...], float, Floats]]:
+    def _shapes(self, values: Floats) -> Iterator[tuple[tuple[Any, ...], float, Floats]]:
         """Yield the key, the material's label and the outline of each shape of the cell and near the defects.
 
         A key holds the shape's group, which is "cell" or a defect's key, its site, and its place among the
@@ -205,8 +206,9 @@ class LatticeClearances:
         vectors = shortest_vectors(cell.vectors) if spec.periodicity == "crystal" else cell.vectors
         for index, shape in enumerate(cell.shapes):
             outline, place = _outline(shape), (index, len(cell.shapes))
-            is_rectangle = len(outline) == 4 and len(np.unique(outline[:, 1].round(9))) == 2
-            if spec.periodicity == "beam" and is_rectangle and np.ptp(outline[:, 0]) > 1 - TOUCHING:
+            is_strip = len(outline) == 4 and len(np.unique(outline[:, 1].round(9))) == 2
+            is_strip &= spec.periodicity == "beam" and bool(np.ptp(outline[:, 0]) > 1 - TOUCHING)
+            if is_strip and isinstance(shape, PolygonRegion):
                 yield ("cell", None, place), shape.epsilon, _outline(strip_of_length(shape, _STRIP_LENGTH))
                 continue
             for site in product(range(-2, 3), (0,) if spec.periodicity == "beam" else range(-2, 3)):
@@ -236,7 +238,8 @@ class LatticeClearances:
                 around = {(column + i, row + j) for column, row in changed for i, j in geometry.sites(5, 5)}
                 self._sites[key] = sorted(site for site in around if geometry.change(*site).scale > 0)
                 own_sites[key] = {site: f"at column {site[0]}, row {site[1]} of {key}" for site in changed}
-        shapes, spans = list(self._shapes(start)), []
+        shapes = list(self._shapes(start))
+        spans: list[_Span] = []
         for group, sites in own_sites.items():
             members = [shape for shape in shapes if shape[0][0] == group]
             outlines: Outlines = {key: outline for key, _, outline in members}

@@ -69,7 +69,7 @@ def lattice_model(
         return _finite_differences(spec, parameters, keys, solver, mapper)
     if not spec.tune and all(map(_is_in_defect, parameters)):
         return _model_with_period(fixed, parameters, keys, solver, mapper)
-    period = Parameter(("period_nm",), period_nm, *(period_nm * ratio for ratio in _PERIOD_RANGE))
+    period = Parameter(("period_nm",), period_nm, _PERIOD_RANGE[0] * period_nm, _PERIOD_RANGE[1] * period_nm)
     tuned_keys = _tuned_keys(spec)
     wanted = [key for key in dict.fromkeys([*keys, *tuned_keys]) if key != "period_nm"]
     inner = _model_with_period(fixed, [*parameters, period], wanted, solver, mapper)
