@@ -2,6 +2,7 @@
 
 from fabkit.spec.base import Range, Spec, Sweep
 from fabkit.spec.defects import Defect, FreeHoles, Site
+from fabkit.spec.disorder import Disorder
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.finite import Apodization
 from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
@@ -50,6 +51,7 @@ __all__ = [
     "Constant",
     "CurrentRugate",
     "Defect",
+    "Disorder",
     "Doped",
     "Drift",
     "Ellipse",

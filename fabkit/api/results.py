@@ -6,10 +6,10 @@ the porosity and the etch rate against the current density.
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -26,9 +26,14 @@ from fabkit.report.readouts import Readout
 from fabkit.report.records import NumberList, OpenRecord, Record
 from fabkit.report.result import Result, WarningRecord
 from fabkit.search.result import OptimizationKeys
+from fabkit.spec.base import Array
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.process import Process
 from fabkit.spectra.series.result import SeriesKeys
+
+if TYPE_CHECKING:
+    from fabkit.solvers.slab.defects.far_field import FarField
+    from fabkit.solvers.slab.defects.fields import ModeField
 
 
 class _SweptValues(list[float]):
@@ -95,7 +100,20 @@ class ReflectorResult(SpecResult, FilmKeys, EtchKeys, DesignKeys):
 
 
 class LatticeResult(OptimizedResult, LatticeKeys, LatticeSpectrumKeys):
-    pass
+    def mode_field(self, mode: Record | None = None, z: float | Sequence[float] | Array = 0.0) -> "ModeField":
+        """Return E, H and D of an entry of `cavities` or `waveguides`, or by default of the main mode.
+
+        `z` is one height or several, in periods from the middle of the film. A band is given at its last k.
+        """
+        from fabkit.api.specs.modes import mode_field
+
+        return mode_field(self, mode, z)
+
+    def far_field(self, mode: Record | None = None, below: bool = False) -> "FarField":
+        """Return the far field above or `below` an entry of `cavities`, or by default of the main mode."""
+        from fabkit.api.specs.modes import far_field
+
+        return far_field(self, mode, below)
 
 
 class PixelSearchResult(SpecResult, PixelSearchKeys):

@@ -41,7 +41,7 @@ _START_AFRESH = "Delete it to start afresh, or choose another output folder."
 
 @dataclass(frozen=True)
 class Resources:
-    """Where a computation runs and is checkpointed. None of these settings changes a result."""
+    """Where a computation runs, where it is checkpointed, and what it starts from."""
 
     workers: int | None = None
     """The number of local processes, or None for one per core."""
@@ -49,6 +49,8 @@ class Resources:
     """The address of a Dask scheduler to use instead of local processes."""
     checkpoint: Path | None = None
     """The path of the checkpoint file, or None to keep no checkpoint."""
+    start: Any = None
+    """What the solver takes from the solution of a similar spec, or None to start afresh."""
 
 
 def fingerprint(value: Any) -> str:

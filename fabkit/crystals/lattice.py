@@ -27,6 +27,8 @@ from fabkit.crystals.bands.notices import band_notices
 from fabkit.crystals.bands.observables import Observables, compute_observables
 from fabkit.crystals.bands.period import check_scale, estimate_period_nm
 from fabkit.crystals.bands.solve import SolvedCell, all_materials, perturbed_gap_edges
+from fabkit.crystals.defects.disorder import DisorderedCavity, solve_disorder
+from fabkit.crystals.defects.emission import Emission, solve_emission
 from fabkit.crystals.defects.notices import defect_notices
 from fabkit.crystals.defects.solve import DefectModes
 from fabkit.crystals.defects.structure import check_defects, main_defect_index
@@ -79,6 +81,8 @@ class LatticeSolution:
     """The wavelength of the main defect mode in each exposure. It is empty without a mask or such a mode."""
     finite: FiniteSolution | None
     """The beam between its two leads, if it has a finite length and the spec calls for its spectrum."""
+    disorder: DisorderedCavity | None
+    emission: Emission | None
 
 
 def check(spec: LatticeSpec) -> None:
@@ -155,7 +159,7 @@ def check_vertices(cell: Cell) -> None:
 
 def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
     """Choose the period if necessary, solve the bands, defects and finite beam, and lay out the mask."""
-    device = solve_device(spec)
+    device = solve_device(spec, resources.start)
     solved, defects, finite = device.solved, device.defects, device.finite
     diagram = solved.diagram(_k_path(spec, solved.cell))
     observables = compute_observables(solved)
@@ -186,6 +190,8 @@ def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
         defects,
         wavelengths_nm,
         finite,
+        solve_disorder(spec, defects),
+        solve_emission(spec, defects),
     )
 
 

@@ -23,6 +23,8 @@ from fabkit.crystals.bands.report import (
 )
 from fabkit.crystals.bands.solve import SolvedCell, requested_gap_kind
 from fabkit.crystals.bands.stop_band import StopBand, stop_band_of
+from fabkit.crystals.defects.disorder_report import present_disorder
+from fabkit.crystals.defects.emission import present_emission
 from fabkit.crystals.defects.report import present_defects
 from fabkit.crystals.finite.report import present_finite
 from fabkit.crystals.lattice import LatticeSolution
@@ -64,6 +66,10 @@ def present(solution: LatticeSolution) -> Presentation:
         device = present_finite(solution.finite, solution.defects)
         # The device's values and sections come first, and its finding replaces that of the infinite beam.
         presentation = replace(device + presentation, finding=device.finding, picture=device.picture)
+    if solution.emission is not None:
+        presentation += present_emission(solution.emission)
+    if solution.disorder is not None:
+        presentation += present_disorder(solution.disorder, presentation.finding)
     if solution.mask is not None:
         columns = {"wavelength_nm": wavelengths_nm} if wavelengths_nm else None
         presentation += present_mask(solution.mask, columns)

@@ -21,6 +21,8 @@ class CavityRecord(Record):
 
     wavelength_nm: float | None
     Q: float | None
+    Q_radiation: float | None
+    Q_absorption: float | None
     mode_volume: float | None
     wavelength_error_nm: float | None
     Q_error: float | None
@@ -34,6 +36,24 @@ class CavityRecord(Record):
     parity_y: str | None
     nm_per_edge_nm: float | None
     nm_per_thickness_nm: float | None
+
+
+class DisorderTable(Record):
+    """The random samples of a cavity's main mode."""
+
+    wavelength_nm: Floats
+    Q: Floats
+
+
+class DisorderHoleTable(Record):
+    """Each hole's fractions of the variance of the wavelength and of the mean scattering loss."""
+
+    column: Ints
+    row: Ints
+    x_nm: Floats
+    y_nm: Floats
+    wavelength_variance_fraction: Floats
+    loss_fraction: Floats
 
 
 class WaveguideRecord(Record):
@@ -68,6 +88,8 @@ class DefectKeys(Record):
     """The keys and tables that `[[defects]]` add to a lattice's result."""
 
     cavities: list[CavityRecord]
+    disorder: DisorderTable
+    disorder_holes: DisorderHoleTable
     waveguides: list[WaveguideRecord]
     waveguide_bands: WaveguideTable
 

@@ -67,20 +67,22 @@ def with_free_sites(motif: Motif, defect: Defect) -> Defect:
         return defect.replace(sites=sites, free_holes=None)
 
 
-def lasting_mirrors(motif: Motif, defect: Defect) -> tuple[bool, bool]:
-    """Return whether the defect is symmetric under x → −x and y → −y for all values of its free numbers.
+def generic_defect(defect: Defect) -> Defect:
+    """Return the defect at a point within the bounds of its free numbers that has no accidental symmetry.
 
-    It is tested at one generic point within their bounds. Multiples of the golden ratio give each parameter
-    a different position within its range.
+    Multiples of the golden ratio give each parameter a different position within its range.
     """
     fractions: dict[str, float] = {}
     generic = {}
     for path, free in free_numbers(defect):
         fraction = fractions.setdefault(free.name or path, (len(fractions) + 1) * (1 + math.sqrt(5)) / 2 % 1)
         generic[path] = free.min + fraction * (free.max - free.min)
-    moved, start = (
-        geometry_of(motif, one) for one in (defect.replace(**generic), with_plain_numbers(defect))
-    )
+    return defect.replace(**generic)
+
+
+def lasting_mirrors(motif: Motif, defect: Defect) -> tuple[bool, bool]:
+    """Return whether the defect is symmetric under x → −x and y → −y for all values of its free numbers."""
+    moved, start = (geometry_of(motif, one) for one in (generic_defect(defect), with_plain_numbers(defect)))
     return moved.mirrors[0] and start.mirrors[0], moved.mirrors[1] and start.mirrors[1]
 
 

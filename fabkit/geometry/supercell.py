@@ -4,14 +4,6 @@ The coefficients are those of the unpatterned film or nanobeam, plus a sum over 
 environments (see `environments`). Each term is a form factor, which is the transform of what the holes change
 in that environment, times the structure factor of the sites that have it. Lengths are in lattice periods,
 from the centre of the defect. Rows of sites run along x, and a strip is a rectangle that forms a nanobeam.
-
-Derivatives with respect to a hole's position and size pass through the same sum. If the fabricated outline
-moves along its outward normal by v, a coefficient changes by ∮ Δε v exp(−2πi G·r) dl over the supercell's
-area, where Δε is the step in ε. The tiles contribute nothing, since they only divide that integral. An offset
-carries v unchanged along the normal, and a corner follows its two edges. The blur turns the velocity u of the
-drawn outline into v(r) = ∮ g(r − r′) u(r′) dl′ / |∇f(r)|, where g is the Gaussian and f is the blurred solid,
-so only the environments that contain a hole depend on it. For a hole that is fabricated alone on a uniform
-host, the derivative with respect to its position is simply that of its term in the structure factor.
 """
 
 import math
@@ -60,11 +52,34 @@ def supercell_coefficients(
     tables[:, orders[0]] = np.array(coefficients(bare, (1, orders[1])))[:, 1]
     tables *= structure_factor([np.zeros(2)])
     for medium, placements in terms:
-        form_factor = np.array(coefficients(medium, orders))
-        form_factor[:, orders[0], orders[1]] -= medium.cell.background, 1 / medium.cell.background
+        form_factor = _form_factor(medium, orders)
         for (x_sign, y_sign), positions in placements.items():
             tables += form_factor[:, ::x_sign, ::y_sign] * structure_factor(positions)
     return tables[0], tables[1]
+
+
+def hole_coefficients(
+    motif: Motif,
+    y: float,
+    scale: float,
+    fabrication: Fabrication,
+    wall_offset: float,
+    lengths: Floats,
+    orders: MaxOrders,
+) -> Complexes:
+    """Return what one hole at (0, `y`) adds to the tables of ε and 1/ε of a cell with these `lengths`.
+
+    The hole is fabricated as if it had no neighbours.
+    """
+    environment = Environment(((0.0, y, scale),), None, None if motif.is_beam else motif.host_epsilon)
+    return _form_factor(_contribution(motif, environment, fabrication, wall_offset, np.diag(lengths)), orders)
+
+
+def _form_factor(medium: Medium, orders: MaxOrders) -> Complexes:
+    """Return the tables of ε and 1/ε of a medium, less those of its background."""
+    tables = np.array(coefficients(medium, orders))
+    tables[:, orders[0], orders[1]] -= medium.cell.background, 1 / medium.cell.background
+    return tables
 
 
 @lru_cache(maxsize=16)

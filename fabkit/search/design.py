@@ -7,7 +7,7 @@ a target, after which the optimiser corrects the design.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -107,9 +107,9 @@ def optimize(
     problem: Problem,
     budget: Budget,
     journal: Journal,
-    verify: Callable[[Floats], tuple[Solution, Mapping[str, float]]],
+    verify: Callable[[Floats, Any], tuple[Solution, Mapping[str, float]]],
 ) -> Optimum[Solution]:
-    """Return the best design. `verify` solves one in full, and returns its solution and its figures.
+    """Return the best design. `verify` solves one in full from its warm start, and gives its figures too.
 
     InputError is raised if the first design cannot be solved, or if the goal depends on no free parameter.
     """
@@ -161,7 +161,7 @@ def optimize(
     best, unverified = optimizer.best(), ""
     for remaining in reversed(range(_MAX_VERIFICATIONS)):
         try:
-            solution, after = verify(best.values)
+            solution, after = verify(best.values, trials.warm_start(best))
         except (InputError, LostModeError) as error:
             earlier = [trial for trial in trials.history[: trials.history.index(best)] if trial.is_accepted]
             unverified = unverified or str(error)

@@ -137,9 +137,14 @@ class CombinedModel:
             return dict(ChainMap(*(dict(part.gradients) for part in parts)))
 
         is_lazy = any(isinstance(part.gradients, LazyGradients) for part in parts)
+        warm_start = next((part.warm_start for part in parts if part.warm_start), None)
         predict = next((part.predict for part in parts if part.predict), None)
         return Evaluation(
-            figures, LazyGradients(gradients, list(figures)) if is_lazy else gradients(), parts, predict
+            figures,
+            LazyGradients(gradients, list(figures)) if is_lazy else gradients(),
+            parts,
+            predict,
+            warm_start,
         )
 
 

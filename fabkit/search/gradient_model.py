@@ -20,12 +20,14 @@ class Evaluation:
         gradients: the derivatives of each number, with one entry for each parameter.
         state: the solution, from which the model starts the evaluation of a nearby design.
         predict: if the model has a surrogate objective, its estimate at other values of the parameters.
+        warm_start: the `Resources.start` that makes a converged solve of this design follow the same mode.
     """
 
     values: Mapping[str, float]
     gradients: Mapping[str, Floats]
     state: Any = None
     predict: Callable[[Floats], float] | None = None
+    warm_start: Any = None
 
 
 class GradientModel(Protocol):

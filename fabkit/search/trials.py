@@ -78,6 +78,10 @@ class Trials:
         (gradients,) = self.journal.map("gradient", solve, [(self.history.index(trial), trial.values)])
         return {key: np.nan_to_num(np.array(gradient, float)) for key, gradient in gradients.items()}
 
+    def warm_start(self, trial: Trial) -> Any:
+        """Return the `Evaluation.warm_start` of a valid trial. Finite differences give none."""
+        return self.solution(trial).warm_start if trial.has_cheap_gradients or trial.evaluation else None
+
     def solution(self, trial: Trial) -> Evaluation:
         """Return the model's solution of a valid trial, which is solved again if it is not in memory."""
         if trial.evaluation is None:

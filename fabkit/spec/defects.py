@@ -130,6 +130,10 @@ class Defect(SpecModel):
     length: Annotated[OrFree[Annotated[Number, Field(ge=0, le=10_000)]], within(0, 10_000)] = 0.5
     """A phase shift's length, in periods. Half a period is a quarter wave, which shifts the grating by π."""
 
+    max_modes: Annotated[Count, Field(le=24)] | None = None
+    """How many of a cavity's modes to solve, the main mode first. By default all those in the gap are. With
+    it, the band diagram ends above the first band gap, unless `bands.count` is given."""
+
     @property
     def is_phase_shift(self) -> bool:
         """Whether the defect is a phase shift, which alters no site and exists only in a finite beam."""
@@ -154,6 +158,10 @@ class Defect(SpecModel):
         for key in ("row", "shifts", "scales", "sites", "free_holes") if self.is_phase_shift else ():
             if getattr(self, key):
                 raise ValueError(f"a phase shift has only a length and a column. Remove {key}.")
+        if self.max_modes is not None and (self.is_waveguide or self.is_phase_shift):
+            raise ValueError(
+                f"max_modes is for a cavity in an infinite lattice, not a {self.kind}. Remove it."
+            )
         if self.kind == "L0" and not (len(self.shifts) or len(self.scales) or self.sites):
             raise ValueError("an L0 leaves out no site. Give it shifts, scales or sites.")
         if self.is_waveguide and any(site.column for site in self.sites):

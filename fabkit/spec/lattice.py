@@ -26,6 +26,7 @@ from pydantic.json_schema import SkipJsonSchema
 
 from fabkit.spec.base import Array, Count, Many, Number, Or, Spec, SpecModel, implied_field, sample_values
 from fabkit.spec.defects import MAX_DEFECTS, Defect
+from fabkit.spec.disorder import Disorder
 from fabkit.spec.finite import MAX_PERIODS, Apodization
 from fabkit.spec.layers import Layer
 from fabkit.spec.light import Spectrum
@@ -279,6 +280,10 @@ class LatticeSpec(Spec):
     slow_light_group_index: Annotated[Number, Field(ge=2, le=500)] | None = None
     """The first waveguide's slow-light band is the widest range of wavelengths in which the group index stays
     within 10% of this. By default it is the value, of at least 10, that gives the greatest n_g Δλ/λ."""
+    disorder: Disorder | None = None
+    """Random errors in the holes of the first cavity, which give its distribution of Q and its yield."""
+    numerical_aperture: Annotated[Number, Field(gt=0, le=5)] | None = None
+    """That of a lens above the first cavity. It adds the far field, and the fraction that is collected."""
     mask: Mask | None = None
     """The lithography mask to write."""
     optimize: Optimize | None = None
@@ -449,10 +454,11 @@ class LatticeSpec(Spec):
         """Refuse keys that exclude each other, lack a key that they depend on, or do not suit the lattice."""
         if self.shapes and self.pixels is not None:
             raise ValueError("give either [[shapes]] or [pixels], not both.")
-        if self.mask and any(defect.free_holes for defect in self.mask.defects):
-            raise ValueError(
-                "free_holes needs a defect that is solved. Move it from the mask to [[defects]]."
-            )
+        for key in ("free_holes", "max_modes"):
+            if self.mask and any(getattr(defect, key) for defect in self.mask.defects):
+                raise ValueError(
+                    f"{key} needs a defect that is solved. Move it from the mask to [[defects]]."
+                )
         if self.background is not None and self.background_epsilon != 1:
             raise ValueError("give either background or background_epsilon, not both.")
         if self.periodicity != "crystal":

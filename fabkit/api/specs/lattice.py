@@ -12,6 +12,9 @@ from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals import gap_map, lattice, report
 from fabkit.crystals.bands.period import check_scale, estimate_period_nm
+from fabkit.crystals.defects.disorder import check_disorder
+from fabkit.crystals.defects.emission import check_emission
+from fabkit.crystals.defects.solve import DefectModes, WarmStart
 from fabkit.crystals.fabricated.changes import alters_outline, pattern_changes
 from fabkit.crystals.fabricated.check import check_fabrication
 from fabkit.crystals.fabricated.mask_grid import GridShifts, grid_shifts, present_grid_shifts
@@ -25,6 +28,8 @@ from fabkit.masks.report.presentation import present_mask
 from fabkit.report.blocks import Section
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import values_of
+from fabkit.report.result import Result
+from fabkit.spec.base import Spec
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.material import with_plain_numbers
 
@@ -51,6 +56,8 @@ def check(spec: LatticeSpec) -> list[Notice]:
     if alters_outline(structure):
         lattice.check_vertices(structure.drawing)
     notices = check_fabrication(spec, structure, is_estimate=given_period_nm(spec) is None)
+    check_disorder(spec, structure.period_nm)
+    check_emission(spec, structure)
     if spec.asks_for_bands:
         lattice.check(spec)
     elif spec.mask is not None:
@@ -80,6 +87,30 @@ def solve(spec: LatticeSpec, resources: Resources) -> ChipSolution:
     width_nm = loaded.width_nm if loaded else 0.0
     shifts = grid_shifts(spec, structure, drawn.layout, defects, spectrum, width_nm) if drawn else None
     return ChipSolution(structure, notices, bands, spectrum, mask, shifts)
+
+
+def defect_modes_of(result: object) -> DefectModes | None:
+    """Return the defect modes behind a result, or None if it is not that of one lattice with such modes."""
+    solution = result._origin.solution if isinstance(result, Result) else None
+    return solution.bands.defects if isinstance(solution, ChipSolution) and solution.bands else None
+
+
+def warm_start_from(result: Result, spec: Spec) -> WarmStart:
+    """Return what `spec` can take from an earlier result. Raise InputError if it can take nothing."""
+    modes = defect_modes_of(result)
+    if modes is None or not modes.cavities:
+        raise InputError("start must be what `solve` or `run` returned for one cavity that has a mode.")
+    if (
+        not isinstance(spec, LatticeSpec)
+        or spec.sweep
+        or spec.optimize
+        or all(one.is_waveguide for one in spec.defects)
+    ):
+        raise InputError("start is for a spec with a cavity, and with no sweep or [optimize]. Leave it out.")
+    mains = {one.index: one.mode.reference for one in modes.cavities if one is modes.main_mode(one.index)}
+    earlier = result._origin.spec
+    assert isinstance(earlier, LatticeSpec)
+    return WarmStart(mains, with_plain_numbers(earlier), result._origin.solution.bands.solved)
 
 
 def present(solution: ChipSolution) -> Presentation:

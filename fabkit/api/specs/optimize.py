@@ -93,10 +93,10 @@ def solve(spec: Design, resources: Resources) -> OptimizedDesign:
         }
         return design.replace(**paths)
 
-    def verify(values: Floats) -> tuple[tuple[Any, Presentation], Mapping[str, float]]:
+    def verify(values: Floats, start: Any) -> tuple[tuple[Any, Presentation], Mapping[str, float]]:
         best = design_at(values)
         stages.check(best)
-        solution = stages.solve(best, Resources(workers=1))
+        solution = stages.solve(best, Resources(workers=1, start=start))
         presentation = stages.present(solution)
         summary = values_of(presentation.headline)
         keys = [*goal.keys, *["period_nm"] * ("period_nm" in summary)]

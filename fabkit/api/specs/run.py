@@ -31,6 +31,12 @@ class WorkerOptions(TypedDict, total=False):
     scheduler: str | None
 
 
+class SolveOptions(WorkerOptions, total=False):
+    """The keywords of `solve` for a lattice."""
+
+    start: results.LatticeResult | None
+
+
 def _stages(spec: Spec) -> Stages[Any, Any]:
     """Return the functions that check, solve and present a spec: a sweep's, an optimiser's or its kind's."""
     if getattr(spec, "optimize", None):
@@ -66,20 +72,34 @@ def solve(spec: StackSpec, **options: Unpack[WorkerOptions]) -> results.StackRes
 @overload
 def solve(spec: ReflectorSpec, **options: Unpack[WorkerOptions]) -> results.ReflectorResult: ...
 @overload
-def solve(spec: LatticeSpec, **options: Unpack[WorkerOptions]) -> results.LatticeResult: ...
+def solve(spec: LatticeSpec, **options: Unpack[SolveOptions]) -> results.LatticeResult: ...
 @overload
 def solve(spec: PixelSearchSpec, **options: Unpack[WorkerOptions]) -> results.PixelSearchResult: ...
 @overload
 def solve(spec: OmniFilterSpec, **options: Unpack[WorkerOptions]) -> results.OmniFilterResult: ...
 @overload
-def solve(spec: SpecLike, **options: Unpack[WorkerOptions]) -> Any: ...
-def solve(spec: SpecLike, *, workers: int | None = None, scheduler: str | None = None) -> results.SpecResult:
+def solve(spec: SpecLike, **options: Unpack[SolveOptions]) -> Any: ...
+def solve(
+    spec: SpecLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    start: results.LatticeResult | None = None,
+) -> results.SpecResult:
     """Design and simulate what `spec` asks for, and write no files.
 
     `spec` is a spec object, a dictionary with the same keys, or a path. Searches and sweeps use
     `workers` local processes (all cores by default), or the Dask `scheduler` at that address.
+
+    `start` is the result of a similar cavity. The mode that continues its main mode is then the main one,
+    and whatever has not changed is not solved again.
     """
-    return _solve_spec(as_spec(spec), Resources(workers, scheduler))
+    loaded, warm_start = as_spec(spec), None
+    if start is not None:
+        from fabkit.api.specs.lattice import warm_start_from
+
+        warm_start = warm_start_from(start, loaded)
+    return _solve_spec(loaded, Resources(workers, scheduler, start=warm_start))
 
 
 @overload

@@ -12,7 +12,7 @@ from fabkit.core.errors import Notice
 from fabkit.crystals.defects.solve import CavityResonance, DefectMode, DefectModes
 from fabkit.masks.layout.assembly import Layout
 from fabkit.masks.tiling.defects import SurroundingCrystal
-from fabkit.solvers.slab.defects.cavity import MAX_MODES
+from fabkit.solvers.slab.defects.candidates import MAX_MODES
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import LatticeSpec
 
@@ -76,18 +76,18 @@ def _convergence_notices(main: DefectMode, accuracy: float) -> Iterator[Notice]:
             f"{100 * accuracy:.2g}% was asked for. That is the largest basis that fits in memory. Mirror "
             "symmetry in x and y, and rounder holes, let it converge further.",
         )
-    if isinstance(main, CavityResonance) and main.mode.loss and main.mode.loss_error > _MAX_Q_ERROR:
+    if isinstance(main, CavityResonance) and main.mode.loss and main.Q_error > _MAX_Q_ERROR * main.Q:
         yield Notice(
             "rough-Q",
             f"The Q of defects.{main.index}, {main.Q:.2g}, is uncertain by a factor of about "
-            f"{math.exp(min(main.mode.loss_error, 5)):.2g}: so little light leaks that the grid decides how "
+            f"{math.exp(min(main.Q_error / main.Q, 5)):.2g}: so little light leaks that the grid decides how "
             "much. Read it as an order of magnitude.",
         )
 
 
 def _intrinsic_loss(main: DefectMode) -> float:
-    """Return the mode's radiative 1/Q in an infinite lattice, or the reference loss if it has none."""
-    return (main.mode.loss if isinstance(main, CavityResonance) else 0.0) or _REFERENCE_LOSS
+    """Return the mode's 1/Q in an infinite lattice, or the reference loss if it does not radiate."""
+    return 1 / main.Q if isinstance(main, CavityResonance) and main.mode.loss else _REFERENCE_LOSS
 
 
 def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal]) -> Iterator[Notice]:
@@ -127,7 +127,8 @@ def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal
     effect = "Light leaks out in the plane"
     if isinstance(main, CavityResonance):
         from_q = f"from {main.Q:,.0f} " if main.mode.loss else ""
-        effect += f", and Q falls {from_q}to roughly {float(f'{1 / (leakage + main.mode.loss):.1g}'):,.0f}"
+        total_q = 1 / (leakage + main.radiation_loss + main.absorption_loss)
+        effect += f", and Q falls {from_q}to roughly {float(f'{total_q:.1g}'):,.0f}"
     advice = f"Unless that leak is its way in and out, raise {' and '.join(keys)}."
     if main.model.structure.is_beam:
         advice = (

@@ -23,7 +23,7 @@ from fabkit.crystals.defects.mode_report import (
     sensitivities,
 )
 from fabkit.crystals.defects.solve import CavityResonance, DefectModes
-from fabkit.crystals.defects.structure import main_defect_index
+from fabkit.crystals.defects.structure import first_cavity_index, main_defect_index
 from fabkit.crystals.defects.waveguide_report import present_waveguides
 from fabkit.report.blocks import Block, Grid, Section
 from fabkit.report.presentation import Presentation
@@ -33,6 +33,9 @@ _SENSITIVITY_NAMES = {
     "nm_per_edge_nm": "Shift for each nm of edge error",
     "nm_per_thickness_nm": "Shift for each nm of thickness",
 }
+
+_NEGLIGIBLE_ABSORPTION = 1000
+"""Absorption is left out of the summary if its own Q is this many times the total Q, or in 2D a million."""
 
 
 def present_defects(modes: DefectModes, solved: SolvedCell, mask_wavelength_nm: float | None) -> Presentation:
@@ -62,7 +65,7 @@ def present_defects(modes: DefectModes, solved: SolvedCell, mask_wavelength_nm: 
 def _present_cavities(modes: DefectModes, solved: SolvedCell) -> Presentation:
     """Return the presentation of all resonances, with the first cavity's fundamental mode as the headline."""
     rows = [_cavity_record(mode, mode is modes.main_mode(mode.index)) for mode in modes.cavities]
-    first = next(index for index, defect in enumerate(solved.spec.defects) if not defect.is_waveguide)
+    first = first_cavity_index(solved.spec)
     main = next((row for row in rows if row["defect"] == first and row["fundamental"]), {})
 
     def readout(key: str, name: str, unit: str = "", error: str = "", digits: int = 3) -> dict[str, Readout]:
@@ -72,12 +75,19 @@ def _present_cavities(modes: DefectModes, solved: SolvedCell) -> Presentation:
     headline = headline if solved.period_nm else readout("frequency", "Cavity's frequency", "a/λ", digits=4)
     kind, (position,) = solved.spec.defects[first].kind, headline.values()
     finding = f"The {kind} cavity resonates at {position}"
+    absorbs = (main.get("Q_absorption") or math.inf) < _NEGLIGIBLE_ABSORPTION * (main.get("Q") or 1e6)
     if solved.spec.is_3d:
-        headline |= readout("Q", "Q, from radiation alone", error="Q_error")
+        headline |= readout(
+            "Q", f"Q, from radiation {'and absorption' if absorbs else 'alone'}", error="Q_error"
+        )
         headline |= readout("mode_volume", "Mode volume", "(λ/n)³", "mode_volume_error")
         finding += f", with a Q of {headline['Q']}"
+        if absorbs and main["Q_absorption"] < main["Q_radiation"]:
+            finding += ", which absorption limits"
     else:
         headline |= readout("mode_area", "Mode area", "(λ/n)²")
+    if absorbs:
+        headline |= readout("Q_absorption", "Q, from absorption alone", digits=2)
     return Presentation(
         data={"cavities": rows},
         headline=headline,
@@ -97,7 +107,7 @@ def _cavity_record(resonance: CavityResonance, is_fundamental: bool) -> dict[str
         "Q": resonance.Q,
         "mode_volume": volume,
         "wavelength_error_nm": resonance.wavelength_error_nm,
-        "Q_error": resonance.Q * mode.loss_error,
+        "Q_error": resonance.Q_error,
         "mode_volume_error": volume * mode.volume_error,
         **({} if is_3d else {"mode_area": resonance.volume}),
         "frequency": resonance.frequency,
@@ -109,6 +119,8 @@ def _cavity_record(resonance: CavityResonance, is_fundamental: bool) -> dict[str
         "polarization": resonance.model.polarization,
         "parity_x": PARITIES[mode.parities[0]],
         "parity_y": PARITIES[mode.parities[1]],
+        "Q_radiation": 1 / resonance.radiation_loss if resonance.radiation_loss else None,
+        "Q_absorption": 1 / resonance.absorption_loss if resonance.absorption_loss else None,
     }
 
 
@@ -138,8 +150,8 @@ def _cavity_section(
     blocks: list[Block] = [Grid(header, grid)]
     if is_3d:
         blocks.append(
-            "Q counts the light that leaves a perfect cavity in an endless lattice. Roughness, disorder and "
-            "absorption lower it. A positive edge error is more solid, at every edge."
+            "Q includes radiation and material absorption, for a perfect cavity in an infinite lattice. "
+            "Disorder and sidewall roughness lower it. A positive edge error adds solid at every edge."
         )
     distinct = distinct_modes(resonances)
     distinct.sort(key=lambda mode: not rows[resonances.index(mode)]["fundamental"])

@@ -13,7 +13,7 @@ sensitivities.
 """
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -33,8 +33,11 @@ from fabkit.geometry.from_spec import cell_of
 from fabkit.geometry.motif import motif_of
 from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.defects.cavity import CavityMode, solve_cavity
-from fabkit.solvers.slab.defects.discretization import Window
+from fabkit.solvers.slab.defects.discretization import ReferenceMode, Window
+from fabkit.solvers.slab.defects.main_mode import priority_order
+from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.solvers.slab.defects.waveguide import K_POINTS, WaveguideBand, solve_waveguide
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import Bands, LatticeSpec
 
@@ -143,9 +146,26 @@ class CavityResonance(ScaledMode[CavityMode]):
     """A mode of a cavity."""
 
     @property
+    def radiation_loss(self) -> float:
+        """The 1/Q due to radiation, in an infinite lattice. It is 0 in 2D."""
+        return self.mode.loss / float(self.dispersion_factor)
+
+    @property
+    def absorption_loss(self) -> float:
+        """The 1/Q due to the materials' absorption at the resonance."""
+        return self.model.absorption_loss(self.mode.derivatives, self.wavelength_nm) / float(
+            self.dispersion_factor
+        )
+
+    @property
     def Q(self) -> float:
-        """The radiation-limited quality factor in an infinite lattice. It is NaN in 2D."""
-        return float(self.dispersion_factor) / self.mode.loss if self.mode.loss else math.nan
+        """The quality factor from radiation and absorption, in an infinite lattice. It is NaN in 2D."""
+        return 1 / (self.radiation_loss + self.absorption_loss) if self.mode.loss else math.nan
+
+    @property
+    def Q_error(self) -> float:
+        """The solver's estimate of its own error in `Q`."""
+        return self.Q**2 * self.radiation_loss * self.mode.loss_error
 
     @property
     def volume(self) -> float:
@@ -224,15 +244,8 @@ class DefectModes:
     incomplete: Sequence[int]
 
     def main_mode(self, index: int) -> DefectMode | None:
-        """Return the fundamental mode or the first band of defect `index`, or None if it has no mode.
-
-        A cavity's fundamental mode has the longest wavelength. In a nanobeam it is the mode of smallest
-        volume instead, because a taper that raises modes from the lower band edge puts the higher-order modes
-        at longer wavelengths.
-        """
-        modes = [resonance for resonance in self.cavities if resonance.index == index]
-        if modes and modes[0].model.structure.is_beam:
-            return min(modes, key=lambda resonance: resonance.mode.volume)
+        """Return the main mode or the first band of defect `index`, or None if it has no mode."""
+        modes = by_priority([resonance for resonance in self.cavities if resonance.index == index])
         return modes[0] if modes else next((band for band in self.waveguides if band.index == index), None)
 
     def rescale(self, period_ratio: float) -> "DefectModes":
@@ -240,6 +253,62 @@ class DefectModes:
         cavities = [replace(resonance, period_ratio=period_ratio) for resonance in self.cavities]
         waveguides = [replace(band, period_ratio=period_ratio) for band in self.waveguides]
         return replace(self, cavities=cavities, waveguides=waveguides)
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """What the solution of a similar spec offers: each cavity's main mode by its index, and the bands."""
+
+    modes: Mapping[int, ReferenceMode]
+    spec: LatticeSpec | None = None
+    solved: SolvedCell | None = None
+
+    def bands_for(self, spec: LatticeSpec) -> SolvedCell | None:
+        """Return the earlier bands as those of `spec`, if nothing but its defects has changed."""
+        if self.spec is None or self.solved is None or _lattice_keys(self.spec) != _lattice_keys(spec):
+            return None
+        return replace(self.solved, spec=unchecked_copy(spec, bands=self.solved.spec.bands))
+
+    def mode_for(self, index: int, structure: DefectStructure) -> ReferenceMode | None:
+        """Return the mode to follow in a cavity. Raise InputError if it belongs to another kind of device."""
+        mode = self.modes.get(index)
+        if mode is None or (earlier := mode.discretization.structure).polarization != structure.polarization:
+            return None
+        if (earlier.is_beam, earlier.film is None) != (structure.is_beam, structure.film is None):
+            raise InputError(
+                "start is the result of another kind of device: a beam, a slab and a 2D crystal have no "
+                "modes in common. Give the result of a similar spec, or leave it out."
+            )
+        return mode
+
+
+def _lattice_keys(spec: LatticeSpec) -> dict[str, Any]:
+    """Return all the keys of a spec that decide which bands are solved, and what they are."""
+    return vars(spec) | {"defects": [bool(defect.max_modes) for defect in spec.defects]}
+
+
+def by_priority(modes: Sequence[CavityResonance]) -> list[CavityResonance]:
+    """Return the modes of one cavity in the order of `main_mode.priority_order`, or a followed one first."""
+    if not modes:
+        return []
+    frequencies, localizations = np.transpose([(one.frequency, one.mode.localization) for one in modes])
+    order = priority_order(modes[0].model.structure.is_beam, frequencies, localizations)
+    return sorted((modes[index] for index in order), key=lambda one: not one.mode.is_followed)
+
+
+def solve_needed_bands(spec: LatticeSpec, solve: Callable[[LatticeSpec], SolvedCell]) -> SolvedCell:
+    """Return `solve(spec)`, with only the bands around the first gap if the spec needs no others.
+
+    That is so if every defect has `max_modes`, the spec asks for no particular bands, and the first gap is
+    wide enough to host the defects.
+    """
+    bands = spec.bands
+    asks_for_more = "count" in bands.model_fields_set or bands.fields or bands.contours
+    if spec.defects and all(defect.max_modes for defect in spec.defects) and not asks_for_more:
+        solved = solve(unchecked_copy(spec, bands=bands.replace(count=_FIRST_GAP_BANDS)))
+        if any(gap.relative_width > _WIDE_GAP for gap in host_gaps(solved).values()):
+            return solved
+    return solve(spec)
 
 
 def solve_host_crystal(
@@ -288,7 +357,7 @@ def _default_polarization(spec: LatticeSpec, period_nm: float | None, wavelength
     return "TM" if spec.periodicity == "crystal" and motif_of(cell).host_epsilon == cell.epsilons[0] else "TE"
 
 
-def solve_defects(solved: SolvedCell) -> DefectModes:
+def solve_defects(solved: SolvedCell, start: WarmStart | None = None) -> DefectModes:
     """Return the modes of all the spec's defects. Those that differ only in position are solved once.
 
     InputError is raised if the crystal has no host gap, or if a supercell would not fit in memory.
@@ -320,11 +389,16 @@ def solve_defects(solved: SolvedCell) -> DefectModes:
                     bands = solve_waveguide(model.structure, window, gap_at_k, *settings)
                     waveguides += [GuidedBand(i, model, dispersion, band) for i in indices for band in bands]
                 else:
-                    cavity = solve_cavity(model.structure, window, *settings)
+                    followed = start.mode_for(indices[0], model.structure) if start else None
+                    cavity = solve_cavity(model.structure, window, *settings, defect.max_modes, followed)
                     for index in indices:
                         cavities += [CavityResonance(index, model, dispersion, mode) for mode in cavity.modes]
                     truncated += indices if cavity.truncated else []
                     incomplete += [] if cavity.complete else indices
+    for index, defect in enumerate(spec.defects):
+        if defect.max_modes is not None:
+            extra = by_priority([one for one in cavities if one.index == index])[defect.max_modes :]
+            cavities = [one for one in cavities if one not in extra]
     return DefectModes(
         sorted(cavities, key=lambda resonance: (resonance.frequency, resonance.index)),
         sorted(waveguides, key=lambda band: band.index),

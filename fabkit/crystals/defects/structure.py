@@ -5,13 +5,15 @@ if it adds solid. The sensitivities of a mode are the derivatives of its frequen
 error, the thickness, the period and the permittivities, which are found by finite differences.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from fabkit.core.errors import InputError
 from fabkit.crystals.bands.dispersion import Dispersion
-from fabkit.crystals.bands.film import clad_film, effective_cell
+from fabkit.crystals.bands.film import clad_film, effective_cell, guiding_labels
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.defects import defect_geometries, geometry_of
 from fabkit.geometry.from_spec import (
@@ -23,6 +25,7 @@ from fabkit.geometry.from_spec import (
 )
 from fabkit.geometry.motif import motif_of
 from fabkit.geometry.structure import Structure
+from fabkit.materials.indices import common_range_nm, constant_index, index_of
 from fabkit.solvers.slab.defects.discretization import (
     FALLBACK_RESOLUTION,
     Perturbations,
@@ -40,18 +43,25 @@ periods. The truncation error grows in proportion to it, and rounding errors gro
 
 @dataclass(frozen=True, eq=False)
 class DefectModel:
-    """One of a spec's defects at a given period, with its materials evaluated at `wavelength_nm`."""
+    """One of a spec's defects at a given period, with its materials evaluated at `wavelength_nm`.
+
+    `epsilon_factors` holds pairs of a material's label and a factor on its ε, for finite differences.
+    """
 
     spec: LatticeSpec
     defect: Defect
     polarization: Polarization
     period_nm: float | None
     wavelength_nm: float
+    epsilon_factors: tuple[tuple[int, float], ...] = ()
 
     @cached_property
     def lattice(self) -> Structure:
         """The defect-free structure."""
-        return structure_of(self.spec, self.period_nm)
+        lattice = structure_of(self.spec, self.period_nm)
+        for label, factor in self.epsilon_factors:
+            lattice = lattice.with_scaled_permittivity(label, factor, self.wavelength_nm)
+        return lattice
 
     @cached_property
     def structure(self) -> DefectStructure:
@@ -67,8 +77,8 @@ class DefectModel:
         """Return a slightly perturbed structure, and the size of its step, for each sensitivity.
 
         The steps of "edge" and, in a slab, "thickness" are in nm, and equal `_STEP` / 4 and `_STEP` periods.
-        The step of "period" is in ln a, and that of each dispersive material's label is in ln ε. The result
-        is empty if the lattice has no period.
+        The step of "period" is in ln a, and that of each dispersive or absorbing material's label is in
+        ln ε. The result is empty if the lattice has no period.
         """
         lattice, period_nm = self.lattice, self.period_nm
         if period_nm is None:
@@ -80,9 +90,35 @@ class DefectModel:
             changed["thickness"] = lattice.with_thicker_film(step_nm), step_nm
         longer = structure_of(self.spec, longer_nm) if has_sizes_in_nm(self.spec) else lattice
         changed["period"] = replace(lattice, period_nm=longer_nm, drawing=longer.drawing), _STEP
-        for label in dispersion.log_changes if dispersion else ():
+        for label in sorted({*(dispersion.log_changes if dispersion else ()), *self.absorbing_labels}):
             changed[label] = lattice.with_scaled_permittivity(label, 1 + _STEP, self.wavelength_nm), _STEP
         return {key: (self._sharing_geometry(other), step) for key, (other, step) in changed.items()}
+
+    @cached_property
+    def absorbing_labels(self) -> list[int]:
+        """The labels of the materials that may absorb: those with a table of n and k, or a constant k."""
+        indices = {
+            n: constant_index(self.lattice.materials[n].material) for n in guiding_labels(self.lattice)
+        }
+        return [label for label, index in indices.items() if index is None or index.imag]
+
+    def loss_tangents(self, wavelength_nm: float) -> dict[int, float]:
+        """Return Im ε / Re ε of each absorbing material. Beyond its table, it keeps its last value."""
+        tangents = {}
+        for label in self.absorbing_labels if self.period_nm else ():
+            material = self.lattice.materials[label].material
+            (epsilon,) = index_of(material, np.clip([wavelength_nm], *common_range_nm([material]))) ** 2
+            tangents[label] = float(epsilon.imag / epsilon.real)
+        return tangents
+
+    def absorption_loss(self, derivatives: Mapping[Hashable, float], wavelength_nm: float) -> float:
+        """Return a mode's 1/Q due to absorption, from its `derivatives` ∂ln ω/∂ln ε by material.
+
+        The fraction of the electric energy in a material is −2 ∂ln ω/∂ln ε, and it is weighted by that
+        material's loss tangent.
+        """
+        tangents = self.loss_tangents(wavelength_nm).items()
+        return sum(max(-2 * derivatives[label], 0) * tangent for label, tangent in tangents)
 
     def _solver_input(self, lattice: Structure) -> DefectStructure:
         """Return the solver's input for the defect in a structure that is like this model's own."""
@@ -115,6 +151,11 @@ def main_defect_index(spec: LatticeSpec) -> int:
     is_waveguide = spec.tune != "cavity" if spec.tune else spec.asks_for_slow_light
     matches = [index for index, defect in enumerate(spec.defects) if defect.is_waveguide == is_waveguide]
     return matches[0] if matches else 0
+
+
+def first_cavity_index(spec: LatticeSpec) -> int:
+    """Return the index of the first cavity, whose main mode the summary describes. The spec must have one."""
+    return next(index for index, defect in enumerate(spec.defects) if not defect.is_waveguide)
 
 
 def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: float) -> None:

@@ -9,6 +9,7 @@ the edge error is the offset of the fabricated sidewalls from the design, positi
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -28,17 +29,18 @@ from fabkit.crystals.defects.solve import (
     DefectMode,
     DefectModes,
     GuidedBand,
+    WarmStart,
     correct_frequencies,
     host_gaps,
     solve_defects,
     solve_host_crystal,
+    solve_needed_bands,
 )
 from fabkit.crystals.defects.structure import DefectModel, check_size, main_defect_index
 from fabkit.geometry.from_spec import given_wavelength_nm
 from fabkit.masks.layout.assembly import Layout
-from fabkit.solvers.slab.defects.cavity import guess_modes
+from fabkit.solvers.slab.defects.candidates import guess_modes, ranked_guesses
 from fabkit.solvers.slab.defects.discretization import initial_discretizations
-from fabkit.solvers.slab.defects.observables import energy_density
 from fabkit.spec.lattice import LatticeSpec
 
 _MAX_FULL_SOLVES = 4
@@ -53,7 +55,7 @@ rounding of a period of a few hundred nm to a 1 nm grid."""
 _NO_MODE_ADVICE = "Use a larger defect or a wider gap, or give period_nm and remove tune."
 
 
-def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
+def solve_tuned(spec: LatticeSpec, start: WarmStart | None = None) -> tuple[SolvedCell, DefectModes]:
     """Return the crystal and its defect modes at the period that puts the main mode on `spec.wavelength_nm`.
 
     A secant search on the supercell solver's coarsest discretisation, with a tolerance of 0.5%, finds the
@@ -75,7 +77,7 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
     period_nm, _ = fixed_point(coarse_period_nm, period_nm, PERIOD_SLOPE, 5e-3, "Choosing the period")
     for _ in range(_MAX_FULL_SOLVES):
         host = solve_host_crystal(spec, period_nm, wavelength_nm, spec.bands.accuracy, nearby=host)
-        modes, period_ratio = solve_defects(host), 1.0
+        modes, period_ratio = solve_defects(host, start), 1.0
         for _ in range(3):  # These Newton steps on the first-order model need no further solve.
             main = modes.rescale(period_ratio).main_mode(index)
             if main is None:
@@ -87,7 +89,8 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
             period_ratio *= 1 + (wavelength_nm - tuned_nm) / main.sensitivity("period")
         period_nm *= period_ratio
         if abs(period_ratio - 1) < _MAX_TUNING_EXTRAPOLATION:
-            return solve_cell(spec, period_nm, wavelength_nm), modes.rescale(period_ratio)
+            solve = partial(solve_cell, period_nm=period_nm, wavelength_nm=wavelength_nm)
+            return solve_needed_bands(spec, solve), modes.rescale(period_ratio)
     raise InputError(
         f"tune: near a period of {period_nm:.4g} nm, the first mode of defects.{index} enters and leaves the "
         f"gap. {_NO_MODE_ADVICE}"
@@ -120,17 +123,9 @@ def _coarse_mode_frequency(solved: SolvedCell) -> float:
     with single_blas_thread():
         if structure.geometry.is_waveguide:
             even_sector = initial_discretizations(structure, window)[-1 if polarization == "TM" else 0]
-            clusters = even_sector.search(window)
-        else:
-            clusters = [cluster for _, in_sector in guess_modes(structure, window) for cluster in in_sector]
-    frequencies = np.concatenate([[], *(cluster.frequencies for cluster in clusters)])
-    if not len(frequencies):
-        return gap.midgap
-    if not structure.is_beam:
-        return float(frequencies.min())
-    # A nanobeam's fundamental mode has the smallest volume, and so the highest peak of energy density.
-    peaks = [energy_density(cluster.operator, cluster.fields).max(axis=(1, 2)) for cluster in clusters]
-    return float(frequencies[np.concatenate(peaks).argmax()])
+            return min((float(one.frequencies[0]) for one in even_sector.search(window)), default=gap.midgap)
+        ranked = ranked_guesses(guess_modes(structure, window))
+    return ranked[0][0] if ranked else gap.midgap
 
 
 def exposure_wavelengths_nm(main: DefectMode, layout: Layout) -> list[float]:

@@ -35,6 +35,10 @@ def summary_keys(spec: LatticeSpec) -> dict[str, Sequence[str]]:
         defects += ["cutoff_nm", "slow_light_*", "group_index_bandwidth_product", "nm_per_*"]
     if defects:
         parts["defects"] = defects
+    if spec.disorder:
+        parts["disorder"] = ("wavelength_std_nm", "disorder_Q", "disorder_Q_median", "yield")
+    if spec.numerical_aperture:
+        parts["numerical_aperture"] = ("collection_efficiency",)
     if spec.is_finite:
         cavity = ("loaded_Q", "peak_T", "resonance_nm", "Q_waveguide", "Q_radiation", "Q_propagation")
         grating = ("half_power_width_nm", "half_power_center_nm", "depth_db", "R_max")
@@ -56,10 +60,11 @@ def reduced_spec(spec: LatticeSpec, keys: Sequence[str]) -> LatticeSpec:
         for part, patterns in summary_keys(spec).items()
         if any(matches_any(key, patterns) for key in keys)
     }
+    spec = unchecked_copy(spec, **dict.fromkeys({"disorder", "numerical_aperture"} - needed))
     if "mask" in needed:
         return spec
     has_phase_shift = any(defect.is_phase_shift for defect in spec.defects)
-    needed |= {"defects"} if spec.tune or "finite" in needed else set()
+    needed |= {"defects"} if spec.tune or needed & {"finite", "disorder", "numerical_aperture"} else set()
     needed |= (
         {"finite"} if (spec.tune and spec.finite_keys) or (has_phase_shift and "defects" in needed) else set()
     )
@@ -74,6 +79,9 @@ def reduced_spec(spec: LatticeSpec, keys: Sequence[str]) -> LatticeSpec:
         changes |= {} if "spectrum" in needed else {"spectrum": None}
     if "defects" not in needed:
         changes["defects"] = ()
+    elif not needed & {"bands", "finite"}:
+        cavities = (one if one.is_waveguide else unchecked_copy(one, max_modes=1) for one in spec.defects)
+        changes["defects"] = tuple(cavities)
     if spec.asks_for_bands:
         outputs = {"group_velocity": False, "density_of_states": False, "fields": (), "contours": ()}
         changes["bands"] = unchecked_copy(spec.bands, path=None, k_points=((0.5, 0.0),), **outputs)

@@ -14,6 +14,7 @@ from fabkit.core.arrays import Floats
 from fabkit.crystals.bands.band_edge_model import BandEdgeModel
 from fabkit.crystals.bands.solve import requested_gap_kind
 from fabkit.crystals.defects.waveguide_model import SMOOTH_PRODUCT, WaveguideModel
+from fabkit.crystals.design.cavity_model import CavityModel
 from fabkit.crystals.design.figures import reduced_spec
 from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
 from fabkit.search.finite_differences import CombinedModel, FiniteDifferenceModel, Mapper, required_figures
@@ -43,6 +44,7 @@ def analytic_models(spec: LatticeSpec, parameters: Sequence[Parameter]) -> list[
     """
     models: list[Any] = [BandEdgeModel] if BandEdgeModel.suits(spec) else []
     models += [WaveguideModel] if any(defect.is_waveguide for defect in spec.defects) else []
+    models += [CavityModel] if CavityModel.suits(spec) else []
     return models
 
 
@@ -102,7 +104,7 @@ def _model_with_period(
     for model in analytic_models(spec, parameters):
         if set(keys) & set(model.KEYS):
             models.append(
-                model(spec, parameters, keys) if model is BandEdgeModel else model(spec, parameters)
+                model(spec, parameters) if model is WaveguideModel else model(spec, parameters, keys)
             )
             keys = [key for key in keys if key not in model.KEYS]
     if keys:
@@ -192,4 +194,5 @@ class TunedModel:
             gradients | {"period_nm": period_slopes},
             (values, solved),
             predict,
+            solved.warm_start,
         )

@@ -141,7 +141,7 @@ def _present_cavity(finite: FiniteSolution, defects: DefectModes | None) -> Pres
     main, unloaded_Q = finite.main_resonance(mode.wavelength_nm if mode else None), None
     if isinstance(mode, CavityResonance) and math.isfinite(mode.Q):
         is_other_mode = main and abs(main.wavelength_nm / mode.wavelength_nm - 1) > MAX_MODE_OFFSET
-        unloaded_Q = None if is_other_mode else mode.Q
+        unloaded_Q = None if is_other_mode else 1 / mode.radiation_loss
     values = _resonance_record(main) if main else {}
     quality = Readout(values.get("Q"), "Loaded Q")
     peak = Readout(values.get("peak_T"), "Peak transmission", "%", digits=2)

@@ -8,9 +8,14 @@ cavities, and only the finite device gives their resonances.
 from dataclasses import dataclass, replace
 
 from fabkit.core.errors import InputError, Notice
-from fabkit.crystals.bands.period import COARSE_ACCURACY, estimate_period_nm, solve_to_scale
+from fabkit.crystals.bands.period import (
+    COARSE_ACCURACY,
+    estimate_period_nm,
+    material_wavelength_nm,
+    solve_to_scale,
+)
 from fabkit.crystals.bands.solve import SolvedCell, requested_gap_kind, solve_cell
-from fabkit.crystals.defects.solve import DefectModes, solve_defects
+from fabkit.crystals.defects.solve import DefectModes, WarmStart, solve_defects, solve_needed_bands
 from fabkit.crystals.defects.tuning import solve_tuned
 from fabkit.crystals.finite.bragg import bragg_band
 from fabkit.crystals.finite.resonances import MAX_MODE_OFFSET
@@ -39,13 +44,13 @@ class SolvedDevice:
     notices: tuple[Notice, ...] = ()
 
 
-def solve_device(spec: LatticeSpec) -> SolvedDevice:
+def solve_device(spec: LatticeSpec, start: WarmStart | None = None) -> SolvedDevice:
     """Choose the period if necessary, and solve the bands, the defects and the finite device.
 
     A beam with a cavity and a mask is solved as a finite device even if none of its keys asks for that. It
     is then solved only near its main mode, and gets a warning in place of an error.
     """
-    solved, defects = _solve_lattice(spec)
+    solved, defects = _solve_lattice(spec, start)
     has_drawn_cavity = spec.is_finite and spec.defects and requested_gap_kind(spec) != "TM"
     if not (spec.finite_keys or has_drawn_cavity):
         return SolvedDevice(solved, defects)
@@ -94,29 +99,38 @@ def chosen_period_nm(spec: LatticeSpec) -> float:
     return period_nm
 
 
-def _solve_lattice(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes | None]:
+def _solve_lattice(
+    spec: LatticeSpec, start: WarmStart | None = None
+) -> tuple[SolvedCell, DefectModes | None]:
     """Return the bands at the final period, and the modes of the defects unless they are distributed."""
     if not spec.tune:
-        solved = solve_to_scale(spec)
-        return solved, solve_defects(solved) if spec.defects and not _is_distributed(spec, solved) else None
-    if _is_distributed(spec, None):
+        solved = start.bands_for(spec) if start else None
+        if solved is None:  # A period that is not given centres the widest gap of all the bands.
+            solved = (
+                solve_to_scale(spec)
+                if given_wavelength_nm(spec)
+                else solve_needed_bands(spec, solve_to_scale)
+            )
+        has_modes = spec.defects and not is_distributed(spec, solved)
+        return solved, solve_defects(solved, start) if has_modes else None
+    if is_distributed(spec):
         try:
             return _tuned_to_resonance(spec), None
         except InputError:
             if spec.finite_keys:
                 raise
-    return solve_tuned(spec)
+    return solve_tuned(spec, start)
 
 
-def _is_distributed(spec: LatticeSpec, solved: SolvedCell | None) -> bool:
+def is_distributed(spec: LatticeSpec, solved: SolvedCell | None = None) -> bool:
     """Return whether the spec's cavities are distributed. Without `solved`, coarse bands decide."""
     if any(defect.is_phase_shift for defect in spec.defects):
         return True
     if not spec.is_finite or requested_gap_kind(spec) == "TM":
         return False
     if solved is None:
-        wavelength_nm, settings = given_wavelength_nm(spec), Bands(count=2, accuracy=COARSE_ACCURACY)
-        assert wavelength_nm is not None
+        wavelength_nm = given_wavelength_nm(spec) or material_wavelength_nm(spec)
+        settings = Bands(count=2, accuracy=COARSE_ACCURACY)
         solved = solve_cell(spec, estimate_period_nm(spec), wavelength_nm, settings, ["TE"])
     try:
         return bragg_band(solved).is_weak

@@ -20,6 +20,7 @@ from scipy import fft
 from scipy.special import ndtr
 
 from fabkit.core.arrays import Complexes, Floats
+from fabkit.geometry.cell import Cell
 from fabkit.geometry.fourier import MaxOrders, Medium, coefficients, max_orders_for, table_indices
 from fabkit.solvers.numerics.convolution import GridShape
 
@@ -95,7 +96,7 @@ def inverse_permittivity_tensor(medium: Medium, shape: GridShape) -> PlanarTenso
     """Return the smoothed 1/ε as it acts on ∇Hz, at the points (i / n1) a1 + (j / n2) a2 from the origin.
 
     D is ∇Hz rotated by 90°, so the normal component of ∇Hz is multiplied by 1/⟨ε⟩. Fourier coefficients are
-    needed up to 1.25 cycles per grid step, where `smoothed_averages` truncates its filter.
+    needed up to 1.25 cycles per grid step, where `SmoothingFilter` truncates its filter.
     """
     cell = medium.cell
     step = math.sqrt(cell.area / (shape[0] * shape[1]))
@@ -106,35 +107,48 @@ def inverse_permittivity_tensor(medium: Medium, shape: GridShape) -> PlanarTenso
 
 
 def smoothed_averages(
-    medium: Medium,
-    shape: GridShape,
-    step: float,
-    max_orders: MaxOrders,
-    tables: tuple[Complexes, Complexes] | None = None,
+    medium: Medium, shape: GridShape, step: float, max_orders: MaxOrders
 ) -> SmoothedAverages:
     """Return the averages of the medium over about one `step`, in periods, on a grid of this `shape`.
 
-    `max_orders` are the highest Fourier orders to use, and `tables` are the coefficients of ε and 1/ε up to
-    those orders, if the caller has them. The sharpened filter overshoots, so each average is kept above a
-    quarter of its smallest true value.
+    `max_orders` are the highest Fourier orders to use.
     """
-    cell = medium.cell
-    wavevectors = table_indices(max_orders) @ cell.reciprocal * step
-    squared = wavevectors[..., 0] ** 2 + wavevectors[..., 1] ** 2
-    # Beyond 1.25 cycles per step the filters are below 1e-3. Truncating them on a circle keeps the symmetry.
-    squared[squared > 1.25**2] = 100  # large enough that both filters vanish
-    epsilon_min, epsilon_max = cell.epsilons[0], cell.epsilons[-1]
-    sharpening = _sharpening(epsilon_max / epsilon_min)
-    averaging_filter = np.exp(-squared / _FILTER_WIDTH**2) * (1 + sharpening * squared / _FILTER_WIDTH**2)
-    gaussian = np.exp(-0.5 * np.pi**2 * squared)  # a Gaussian of half a grid step
+    smoothing = SmoothingFilter(medium.cell, shape, step, max_orders)
+    return smoothing.averages(smoothing.filtered(*coefficients(medium, max_orders)))
 
-    epsilon, inverse = tables or coefficients(medium, max_orders)
-    means = _sample_on_grid((epsilon + 1j * inverse) * averaging_filter, shape)
-    eta_tangential = 1 / np.maximum(means.real, epsilon_min / 4)
-    eta_normal = np.maximum(means.imag, 1 / (4 * epsilon_max))
 
-    gradient = _sample_on_grid(epsilon * gaussian * (wavevectors @ (1j, -1)), shape)
-    return SmoothedAverages(eta_tangential, eta_normal, gradient, _alias_onto_grid(gaussian, shape))
+class SmoothingFilter:
+    """The smoothing over about one `step` of tables up to `max_orders`, onto a grid of this `shape`.
+
+    The `cell` gives the lattice vectors and the range of ε. Tables and fields may have leading axes. The
+    normal is that of ε after a Gaussian blur, whose standard deviation is `gradient_width` steps.
+    """
+
+    def __init__(
+        self, cell: Cell, shape: GridShape, step: float, max_orders: MaxOrders, gradient_width: float = 0.5
+    ) -> None:
+        wavevectors = table_indices(max_orders) @ cell.reciprocal * step
+        squared = wavevectors[..., 0] ** 2 + wavevectors[..., 1] ** 2
+        # Beyond 1.25 cycles per step the filters are below 1e-3. A circular truncation keeps the symmetry.
+        squared[squared > 1.25**2] = 100  # large enough that both filters vanish
+        self._shape, self._epsilon_min, self._epsilon_max = shape, cell.epsilons[0], cell.epsilons[-1]
+        sharpening = _sharpening(self._epsilon_max / self._epsilon_min)
+        self._averaging = np.exp(-squared / _FILTER_WIDTH**2) * (1 + sharpening * squared / _FILTER_WIDTH**2)
+        gaussian = np.exp(-0.5 * np.pi**2 * squared)  # a Gaussian of half a grid step
+        self._gradient = np.exp(-2 * (np.pi * gradient_width) ** 2 * squared) * (wavevectors @ (1j, -1))
+        self._blur = _alias_onto_grid(gaussian, shape)
+
+    def filtered(self, epsilon: Complexes, inverse: Complexes) -> Complexes:
+        """Return the two fields that are linear in the tables of ε and 1/ε: ⟨ε⟩ + i ⟨1/ε⟩, and ∇ε."""
+        spectra = ((epsilon + 1j * inverse) * self._averaging, epsilon * self._gradient)
+        return fft.ifft2([_alias_onto_grid(spectrum, self._shape) for spectrum in spectra], norm="forward")
+
+    def averages(self, filtered: Complexes) -> SmoothedAverages:
+        """Return the averages, each at least a quarter of its least true value, as the filter overshoots."""
+        means, gradient = filtered
+        eta_tangential = 1 / np.maximum(means.real, self._epsilon_min / 4)
+        eta_normal = np.maximum(means.imag, 1 / (4 * self._epsilon_max))
+        return SmoothedAverages(eta_tangential, eta_normal, gradient, self._blur)
 
 
 def _sharpening(contrast: float) -> float:
@@ -152,15 +166,11 @@ def _sharpening(contrast: float) -> float:
 
 
 def _alias_onto_grid(table: np.ndarray, shape: GridShape) -> np.ndarray:
-    """Return a centred table as the FFT-ordered spectrum of a grid, with aliased entries summed."""
+    """Return centred tables (..., M, N) as the FFT-ordered spectra of a grid, with aliased entries summed."""
     for size in shape:
-        offset = -(len(table) // 2) % size
-        padded = np.zeros((-(-(offset + len(table)) // size) * size, table.shape[1]), dtype=table.dtype)
-        padded[offset : offset + len(table)] = table
-        table = padded.reshape(-1, size, table.shape[1]).sum(axis=0).T
+        *batch, count, width = table.shape
+        offset = -(count // 2) % size
+        padded = np.zeros((*batch, -(-(offset + count) // size) * size, width), dtype=table.dtype)
+        padded[..., offset : offset + count, :] = table
+        table = padded.reshape(*batch, -1, size, width).sum(axis=-3).swapaxes(-1, -2)
     return table
-
-
-def _sample_on_grid(table: Complexes, shape: GridShape) -> Complexes:
-    """Return the Fourier series of a centred table of coefficients, sampled on a real-space grid."""
-    return fft.ifft2(_alias_onto_grid(table, shape), norm="forward")

@@ -10,7 +10,7 @@ import fabkit
 from fabkit import LatticeSpec
 from fabkit.core.files import bundled_folder
 from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_host_crystal
-from fabkit.solvers.slab.defects import cavity
+from fabkit.solvers.slab.defects import candidates
 from fabkit.spec.variation import spec_at, sweep_points
 from tests.crystals.defects.support import DEVICES, defect_modes
 from tests.masks.support import read
@@ -18,7 +18,7 @@ from tests.masks.support import read
 
 @pytest.fixture
 def first_mode_only(monkeypatch):
-    monkeypatch.setattr(cavity, "MAX_MODES", 1)
+    monkeypatch.setattr(candidates, "MAX_MODES", 1)
 
 
 @pytest.mark.usefixtures("first_mode_only")

@@ -24,24 +24,21 @@ import numpy as np
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.progress import tracked_map
 from fabkit.solvers.slab.defects import observables
+from fabkit.solvers.slab.defects.candidates import GAP_MARGIN, Cluster, find_candidates, is_candidate
 from fabkit.solvers.slab.defects.discretization import (
+    FOLLOWED_OVERLAP,
     RESOLUTIONS,
     Discretization,
-    ModeGuesses,
     Perturbations,
     ReferenceMode,
-    SectorModes,
     Window,
     grid_error,
-    initial_discretizations,
-    sector_modes,
 )
 from fabkit.solvers.slab.defects.iteration import SupercellModes
+from fabkit.solvers.slab.defects.main_mode import localizations
 from fabkit.solvers.slab.defects.observables import EvanescentTail, ModeProfile, is_bound
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 
-MAX_MODES = 24
-"""The most modes that are solved, which bounds the run time. Those of the longest wavelengths are kept."""
 Q_ACCURACY = 0.2
 """The relative error in a high Q above which the supercell is enlarged or the grid refined.
 
@@ -50,21 +47,16 @@ Q converges far more slowly than the frequency, so a tighter aim would set the c
 
 _HIGH_Q = 2000
 """Only a Q above this is refined to `Q_ACCURACY`. It is a judgement of which modes are of use as cavities."""
-_MIN_LOSS = 1e-10
+MIN_LOSS = 1e-10
 """The smallest 1/Q that single precision can resolve."""
 _MIN_RELIABLE_LOSS = 1e-8
 """Below this 1/Q, rounding in single precision leaves only the order of magnitude."""
 _MAX_ENLARGEMENTS = 2
 """How often the supercell may be enlarged. More would find shallower modes, at a steeply rising cost."""
-_GAP_MARGIN = 0.015
-"""A cluster is abandoned if the coarsest grid puts it outside the gap by more than this fraction.
-
-The margin is a little below that grid's assumed error. A wider one would refine more modes in vain.
-"""
 _MAX_LOSS_CHANGE = 0.3
-"""If refinement changes ln Q by more than this, the boundary conditions are varied again on the finest grid.
+"""The boundary conditions are varied on the coarsest grid whose ln Q is within this of the finest grid's.
 
-The threshold is a heuristic. A lower one is safer, but repeats the most costly solve up to three more times.
+The threshold is a heuristic. A lower one is safer, but may repeat the most costly solve three more times.
 """
 _COARSEST_GRID_ERRORS = 0.02, 1.0, 0.5
 """The relative errors in frequency, Q and mode volume that are assumed if no second grid can be solved."""
@@ -85,6 +77,8 @@ class CavityMode:
         discretization: the finest discretisation that was solved.
         reference: the solution in that discretisation, which serves as the initial guess in a similar
             structure.
+        localization: what `main_mode.priority_order` needs to rank the mode among those of its cavity.
+        is_followed: whether the mode continues the one that the solver was given as its start.
     """
 
     frequency: float
@@ -99,14 +93,15 @@ class CavityMode:
     profile: ModeProfile
     discretization: Discretization
     reference: ReferenceMode
+    localization: float
+    is_followed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class CavityModes:
     """The modes of a cavity, in ascending frequency.
 
-    `truncated` is true if the gap holds more than `MAX_MODES`, and `complete` is false if a guess failed to
-    converge to a mode of its own.
+    `truncated` and `complete` are those of `Candidates`.
     """
 
     modes: Sequence[CavityMode]
@@ -132,7 +127,7 @@ class BoundaryConditions:
     @property
     def mean_losses(self) -> Floats:
         """The 1/Q of each mode of the isolated cavity, which is the mean over the boundary conditions."""
-        return np.asarray(np.maximum(np.mean([each.losses for each in self.modes], axis=0), _MIN_LOSS))
+        return np.asarray(np.maximum(np.mean([each.losses for each in self.modes], axis=0), MIN_LOSS))
 
     @property
     def frequency_errors(self) -> Floats:
@@ -156,86 +151,74 @@ class BoundaryConditions:
         )
 
 
-def guess_modes(structure: DefectStructure, window: Window) -> list[tuple[Discretization, list[ModeGuesses]]]:
-    """Return each sector's discretisation, with the coarse model's clusters of guesses in it.
-
-    If no guess lies in the gap, the search is repeated once in a larger supercell, where a weakly confined
-    mode may appear.
-    """
-    sectors = initial_discretizations(structure, window)
-    for _ in range(2):
-        mapper = partial(sectors[0].parallel_map, frequency=window[1])
-        found = tracked_map("Seeking modes", lambda sector: (sector, sector.search(window)), sectors, mapper)
-        guesses = _guessed_frequencies(found)
-        sectors = [sector.with_larger_supercell() for sector in sectors]
-        if any(window[0] < guess < window[1] for guess in guesses) or not sectors[0].fits_memory(
-            sum(window) / 2
-        ):
-            break
-    return found
-
-
-def _guessed_frequencies(sectors: list[tuple[Discretization, list[ModeGuesses]]]) -> list[float]:
-    """Return the frequencies of all the sectors' guesses, in ascending order."""
-    return sorted(guess for _, clusters in sectors for cluster in clusters for guess in cluster.frequencies)
-
-
 def solve_cavity(
-    structure: DefectStructure, window: Window, accuracy: float, perturbations: Perturbations
+    structure: DefectStructure,
+    window: Window,
+    accuracy: float,
+    perturbations: Perturbations,
+    max_modes: int | None = None,
+    start: ReferenceMode | None = None,
 ) -> CavityModes:
     """Return the bound modes in the gap `window`, aiming at a relative error of `accuracy` in frequency.
 
-    Each mode also gets its derivatives by the parameters of `perturbations`. At most about `MAX_MODES` are
-    solved, since a cluster is never split.
+    Each mode also gets its derivatives by the parameters of `perturbations`. Only the first `max_modes` in
+    order of priority are refined, or a few more, since a cluster is never split. The mode that continues
+    `start`, which belongs to a similar structure, comes first in that order.
     """
-    guessed = guess_modes(structure, window)
-    guesses = _guessed_frequencies(guessed)
-    highest = guesses[MAX_MODES - 1] if len(guesses) > MAX_MODES else np.inf
 
-    def solve_sector(sector: tuple[Discretization, list[ModeGuesses]]) -> SectorModes:
-        count = sum(each.frequencies[0] <= highest for each in sector[1]) if highest < np.inf else MAX_MODES
-        return sector_modes(*sector, window, structure.film is not None, int(count))
-
-    def refine(cluster: tuple[Discretization, SupercellModes]) -> list[CavityMode]:
-        boundaries = _converge_supercell(*cluster, window, accuracy)
+    def refine(task: tuple[Cluster, bool]) -> list[CavityMode]:
+        cluster, is_main = task
+        boundaries = _converge_supercell(*cluster, window, accuracy, is_main)
         return [] if boundaries is None else _refine_cluster(boundaries, window, accuracy, perturbations)
 
-    mapper = partial(guessed[0][0].parallel_map, frequency=window[1])
-    sectors = tracked_map("Cavity modes", solve_sector, guessed, mapper)
-    modes: list[CavityMode] = []
-    if clusters := [cluster for sector in sectors for cluster in sector.clusters]:
-        largest = max((each for each, _ in clusters), key=lambda each: each.memory_bytes(window[1]))
-        mapper = partial(largest.parallel_map, frequency=window[1])
-        modes = list(itertools.chain(*tracked_map("Refining the modes", refine, clusters, mapper)))
+    for candidates in find_candidates(structure, window, max_modes, start):
+        modes: list[CavityMode] = []
+        queue = list(candidates.clusters)
+        while queue and (max_modes is None or len(modes) < max_modes):
+            count = len(queue) if max_modes is None else max_modes - len(modes)
+            batch = [(cluster, not modes and not place) for place, cluster in enumerate(queue[:count])]
+            largest = max((each for each, _ in queue[:count]), key=lambda each: each.memory_bytes(window[1]))
+            mapper = partial(largest.parallel_map, frequency=window[1])
+            for mode in itertools.chain(*tracked_map("Refining the modes", refine, batch, mapper)):
+                if not any(_is_repeat(mode, each) for each in modes):
+                    modes.append(mode)
+            queue = queue[count:]
+        if max_modes is not None and len(modes) >= max_modes:
+            break
+    if start and modes:
+        overlaps = [start.overlaps(mode.reference.mode)[0] for mode in modes]
+        if max(overlaps) > FOLLOWED_OVERLAP:
+            best = int(np.argmax(overlaps))
+            modes[best] = replace(modes[best], is_followed=True)
     modes.sort(key=lambda mode: mode.frequency)
-    distinct = [mode for i, mode in enumerate(modes) if not any(_is_repeat(mode, each) for each in modes[:i])]
-    return CavityModes(distinct, bool(highest < window[1]), all(sector.complete for sector in sectors))
+    return CavityModes(modes, candidates.truncated, candidates.complete)
 
 
 def _converge_supercell(
-    discretization: Discretization, modes: SupercellModes, window: Window, accuracy: float
+    discretization: Discretization, modes: SupercellModes, window: Window, accuracy: float, is_main: bool
 ) -> BoundaryConditions | None:
     """Enlarge the supercell, on the coarsest grid, until its error is under half of `accuracy`.
 
     It is also enlarged while a high Q is less accurate than `Q_ACCURACY` or a mode is not bound, as far as
     memory and `_MAX_ENLARGEMENTS` allow. Return those modes of the cluster that are bound under every
-    boundary condition, or None if none is. The result is also None if no bound mode lies within `_GAP_MARGIN`
-    of the band gap.
+    boundary condition, or None if none is or if none is still a candidate.
+
+    Modes at the edge of the gap are wide and converge slowly. Unless the cluster holds the main mode, they
+    keep their first supercell, since they could otherwise cost several times as much as all the others.
     """
     leaky, frequency = discretization.structure.film is not None, float(modes.frequencies[0].real)
+    is_at_edge = not window[0] < frequency < window[1] * (1 - GAP_MARGIN / 3)
     for enlargements in range(_MAX_ENLARGEMENTS + 1):
-        outside_gap = np.abs(np.log(modes.frequencies.real / np.clip(modes.frequencies.real, *window)))
-        bound = is_bound(modes)
-        if not (bound & (outside_gap < _GAP_MARGIN)).any():
+        if not is_candidate(modes, window).any():
             return None
-        boundaries = _vary_boundaries(discretization, modes[bound])
+        boundaries = vary_boundaries(discretization, modes[is_bound(modes)])
         bound = np.all([is_bound(each) for each in boundaries.modes], axis=0)
         is_rough = _needs_better_q(boundaries.mean_losses, boundaries.loss_errors)
         if bound.all() and boundaries.frequency_errors.max() <= accuracy / 2 and not is_rough.any():
             break
         # A band-edge state appears bound under antiperiodic boundaries only. So may a weakly confined mode,
         # which is why a cluster with no bound mode still gets one enlargement.
-        limit = _MAX_ENLARGEMENTS if bound.any() else 1
+        limit = 0 if is_at_edge and not is_main else _MAX_ENLARGEMENTS if bound.any() else 1
         larger = discretization.with_larger_supercell()
         if enlargements == limit or not replace(larger, resolution=RESOLUTIONS[1]).fits_memory(frequency):
             break
@@ -244,12 +227,12 @@ def _converge_supercell(
     return BoundaryConditions(discretization, bound_modes) if bound.any() else None
 
 
-def _vary_boundaries(discretization: Discretization, modes: SupercellModes) -> BoundaryConditions:
+def vary_boundaries(discretization: Discretization, modes: SupercellModes) -> BoundaryConditions:
     """Return `modes`, which have antiperiodic boundaries, with their solutions under all the others."""
-    choices = [(0.5, 0.0) if axis in discretization.confining_axes else (0.5,) for axis in (0, 1)]
-    others = [replace(discretization, bloch_phases=(x, y)) for x, y in itertools.product(*choices)][1:]
-    leaky = discretization.structure.film is not None
-    return BoundaryConditions(discretization, [modes, *(other.follow(modes, leaky) for other in others)])
+    follow = partial(Discretization.follow, modes=modes, leaky=discretization.structure.film is not None)
+    others = discretization.boundary_conditions()[1:]
+    solved = discretization.parallel_map(follow, others, float(modes.frequencies[0].real))
+    return BoundaryConditions(discretization, [modes, *solved])
 
 
 def _refine_cluster(
@@ -265,12 +248,15 @@ def _refine_cluster(
     finest, modes, higher_degree = _converge_degree(boundaries.discretization, coarse, accuracy)
     degree_ratios = higher_degree.frequencies.real / modes.frequencies.real
     degree_loss_ratios = _losses(higher_degree) / _losses(modes)
-    finest, modes, (errors, loss_errors, volume_errors) = _converge_grid(finest, modes, accuracy)
+    grids, (errors, loss_errors, volume_errors) = _converge_grid(finest, modes, accuracy)
+    finest, modes = grids[-1]
 
-    # The coarsest grid's mean over the boundary conditions is reused, unless refinement changed Q too much.
+    def has_final_loss(other: SupercellModes) -> bool:
+        return bool(np.abs(np.log(_losses(modes) / _losses(other))).max() <= _MAX_LOSS_CHANGE)
+
     sampled = boundaries
-    if np.abs(np.log(_losses(modes) / _losses(coarse))).max() > _MAX_LOSS_CHANGE:
-        sampled = _vary_boundaries(finest, modes)
+    if not has_final_loss(coarse):
+        sampled = vary_boundaries(*next(grid for grid in grids if has_final_loss(grid[1])))
     losses = sampled.mean_losses * _losses(modes) / _losses(sampled.modes[0]) * degree_loss_ratios
     frequencies = modes.frequencies.real * boundaries.frequencies.mean(axis=0) / coarse.frequencies.real
     frequencies *= degree_ratios
@@ -283,6 +269,7 @@ def _refine_cluster(
 
     volumes, derivatives = observables.mode_volumes(modes), finest.log_derivatives(modes, perturbations)
     densities = [observables.energy_density(each.operator, each.fields) for each in boundaries.modes]
+    localized = 1 / volumes if structure.is_beam else localizations(coarse.operator, coarse.fields)
     return [
         CavityMode(
             float(frequencies[row]),
@@ -297,6 +284,7 @@ def _refine_cluster(
             observables.mode_profile(modes[row : row + 1], _plot_extent(finest)),
             finest,
             ReferenceMode(finest, modes, row),
+            float(localized[row]),
         )
         for row in np.flatnonzero((frequencies > window[0]) & (frequencies < window[1])).tolist()
     ]
@@ -324,18 +312,18 @@ def _converge_degree(
 
 def _converge_grid(
     current: Discretization, modes: SupercellModes, accuracy: float
-) -> tuple[Discretization, SupercellModes, Floats]:
+) -> tuple[list[Cluster], Floats]:
     """Refine the grid until its error is under three quarters of `accuracy`, or no finer grid can be solved.
 
     Refinement also continues while a high Q is less accurate than `Q_ACCURACY`. Its error is taken as at
-    least half its last change. Return the last discretisation, the modes in it, and the grid's relative
+    least half its last change. Return the modes on each grid that was solved, and the last grid's relative
     errors in frequency, Q and volume, with shape (3, modes).
     """
 
     def logarithms(solved: SupercellModes) -> Floats:
         return np.log([solved.frequencies.real, _losses(solved), observables.mode_volumes(solved)])
 
-    structure, before = current.structure, logarithms(modes)
+    structure, before, grids = current.structure, logarithms(modes), [(current, modes)]
     errors = np.outer(_COARSEST_GRID_ERRORS, np.ones(len(modes)))
     while finer := current.with_finer_grid(modes.frequencies[0].real):
         if not is_bound(solved := finer.follow(modes, structure.film is not None)).all():
@@ -345,14 +333,15 @@ def _converge_grid(
         # A high Q comes from a near cancellation, which converges too irregularly to be extrapolated.
         errors[1] = np.maximum(errors[1], np.abs(changes[1]) / 2)
         current, modes, before = finer, solved, after
+        grids.append((current, modes))
         if errors[0].max() <= 0.75 * accuracy and not _needs_better_q(_losses(modes), errors[1]).any():
             break
-    return current, modes, errors
+    return grids, errors
 
 
 def _losses(modes: SupercellModes) -> Floats:
     """Return the 1/Q of each mode, but no less than single precision can resolve."""
-    return np.asarray(np.maximum(modes.losses, _MIN_LOSS))
+    return np.asarray(np.maximum(modes.losses, MIN_LOSS))
 
 
 def _needs_better_q(losses: Floats, relative_errors: Floats) -> Bools:

@@ -49,6 +49,13 @@ _HIGHER_MODE_LIMIT = 1.25
 The margin is a heuristic. It admits the modes that could resonate with the defect, and a wider one adds
 unknowns.
 """
+_SHIFT_DAMPING = 0.08
+"""The imaginary part of the preconditioner's shift, as a fraction of ω0².
+
+The model misplaces the band edges by a few per cent. With a real shift it would resonate with Bloch modes
+that the full problem does not have, and a mode near the edge of the gap would fail to converge. Half this
+value doubles the steps for such a mode, and a larger one slows all the others.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,16 +103,21 @@ class CoarseModel:
         return np.sqrt(frequency**2 + shifts), vectors.T
 
     def preconditioner(
-        self, local: WaveBlocks, mass: WaveBlocks, modes: Fields
+        self, local: WaveBlocks, mass: WaveBlocks, modes: Fields, frequency: float
     ) -> Callable[[Fields], Fields]:
         """Return a function that approximates T⁻¹ outside the span of the fields `modes`.
 
-        `local` and `mass` are L and M. The model's own matrix is Tc = Zᵀ (C† η C + L − σ M) Z, where the
-        shift σ is the mean Rayleigh quotient of those modes. Tc is then nearly singular, so it is bordered
-        with the constraint that the solution be M-orthogonal to them.
+        `local` and `mass` are L and M at ω0 = `frequency`. The model's own matrix is
+        Tc = Zᵀ (C† η C + L − σ M) Z, where the real part of the shift σ is the mean Rayleigh quotient of
+        those modes, or zero if there are none. Tc is bordered with the constraint that the solution be
+        M-orthogonal to them.
         """
-        operator, vectors, weights = self.operator, self.restrict(modes), self._project_blocks(mass)
-        matrix, duals = self._stiffness + self._project_blocks(local), operator.dual(vectors)
+        matrix, weights = self._stiffness + self._project_blocks(local), self._project_blocks(mass)
+        matrix = matrix - complex(0, _SHIFT_DAMPING * frequency**2) * weights
+        if not len(modes):
+            return self._two_level(matrix)
+        vectors = self.restrict(modes)
+        duals = self.operator.dual(vectors)
         left, right = duals @ weights, weights @ vectors.T
         shift = float(np.trace(np.linalg.solve(duals @ right, duals @ matrix @ vectors.T)).real) / len(modes)
         corner = np.zeros((len(modes), len(modes)), left.dtype)

@@ -36,7 +36,7 @@ from fabkit.solvers.slab.defects.observables import (
     is_confined,
     overlap,
 )
-from fabkit.solvers.slab.defects.operator import SupercellOperator, build_operator
+from fabkit.solvers.slab.defects.operator import ABSORBER_THICKNESS, SupercellOperator, build_operator
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 from fabkit.solvers.slab.depth import default_degree, polynomial_count
 
@@ -74,6 +74,15 @@ The margin is twice `COARSE_MODEL_ERROR`, so it covers the error of the guessed 
 expose more of the evanescent field to the PML's error.
 """
 
+_DESIGN_MARGIN, _DESIGN_CLEARANCE = 1.3, 2.5
+"""The size of an optimiser's supercell, as `design_discretization` describes. The second is in periods."""
+
+FOLLOWED_OVERLAP = 0.6
+"""A mode continues one of a similar structure if the overlap of their fields exceeds this.
+
+Distinct modes are nearly orthogonal. Moving a hole by 0.1 periods lowers the overlap by a few per cent.
+"""
+
 COARSE_MODEL_ERROR = 0.04
 """The relative error in frequency that the coarse model may have, as measured in a crystal with thin veins.
 
@@ -102,6 +111,9 @@ class Discretization:
         radiation_cutoff: plane waves whose wavenumber along a nanobeam is below this may radiate sideways,
             and the perfectly matched layer (PML) acts on them. The default of 0 turns the PML off.
         coarse_cutoff_factor: the factor on the coarse model's plane-wave cutoff.
+        grid: the numbers of grid points along x and y, if they are not to follow from `resolution`. Fixing
+            them keeps the results smooth when a parameter changes the supercell's length.
+        has_pml: whether a nanobeam has its PML. Without it, the supercell must be far wider.
     """
 
     structure: DefectStructure
@@ -113,6 +125,8 @@ class Discretization:
     bloch_phases: tuple[float, float] = (0.5, 0.5)
     radiation_cutoff: float = 0.0
     coarse_cutoff_factor: float = 1.0
+    grid: tuple[int, int] | None = None
+    has_pml: bool = True
 
     @cached_property
     def supercell(self) -> Supercell:
@@ -121,11 +135,11 @@ class Discretization:
     @cached_property
     def axes(self) -> tuple[Axis, Axis]:
         """The grids and basis functions along x and y."""
-        shape = self.supercell.grid_shape(self.resolution)
+        shape = self.grid or self.supercell.grid_shape(self.resolution)
         x, y = map(Axis, self.supercell.lengths, shape, self.parities, self.bloch_phases)
         return (
             replace(x, travelling=self.structure.geometry.is_waveguide),
-            replace(y, pml_thickness=PML_THICKNESS * self.structure.is_beam),
+            replace(y, pml_thickness=PML_THICKNESS * (self.structure.is_beam and self.has_pml)),
         )
 
     @property
@@ -197,6 +211,11 @@ class Discretization:
             rows=rows if 1 in self.confining_axes else self.rows,
         )
 
+    def boundary_conditions(self) -> list["Discretization"]:
+        """Return a copy for each combination of antiperiodic and periodic boundaries, antiperiodic first."""
+        choices = [(0.5, 0.0) if axis in self.confining_axes else (0.5,) for axis in (0, 1)]
+        return [replace(self, bloch_phases=(x, y)) for x, y in itertools.product(*choices)]
+
     def follow(
         self, modes: SupercellModes, leaky: bool = False, ratio: float = 1.0, tolerance: float | None = None
     ) -> SupercellModes:
@@ -229,7 +248,7 @@ class Discretization:
         confined = [is_confined(operator, model.prolong(vector[None]))[0] for vector in vectors]
         clusters = []
         for rows in _cluster_rows(frequencies, np.flatnonzero(confined)):
-            with_pml = self._with_radiation_cutoff(frequencies[rows].max())
+            with_pml = self.with_radiation_cutoff(frequencies[rows].max())
             clusters.append(ModeGuesses(with_pml, operator, frequencies[rows], model.prolong(vectors[rows])))
         return clusters
 
@@ -241,7 +260,7 @@ class Discretization:
         pairs = zip(perturbations.items(), first_order_shifts(modes, operators), strict=True)
         return {key: shift / step for (key, (_, step)), shift in pairs}
 
-    def _with_radiation_cutoff(self, frequency: float) -> "Discretization":
+    def with_radiation_cutoff(self, frequency: float) -> "Discretization":
         """Return a copy whose PML absorbs what a nanobeam radiates at `frequency`.
 
         Any structure other than a nanobeam in a film is returned unchanged.
@@ -262,11 +281,15 @@ class ModeGuesses:
     frequencies: Floats
     fields: Fields
 
+    @property
+    def modes(self) -> SupercellModes:
+        """The guesses as modes that have not converged."""
+        errors = np.ones(len(self.fields))
+        return SupercellModes(self.operator, self.frequencies.astype(complex), self.fields, errors)
+
     def solve(self, leaky: bool = False) -> SupercellModes:
         """Return the modes to which the guesses converge in the full basis."""
-        errors = np.ones(len(self.fields))
-        guesses = SupercellModes(self.operator, self.frequencies.astype(complex), self.fields, errors)
-        return self.discretization.follow(guesses, leaky)
+        return self.discretization.follow(self.modes, leaky)
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,6 +309,14 @@ class ReferenceMode:
     def frequency(self) -> float:
         """The real part of a/λ."""
         return float(self.modes.frequencies[self.row].real)
+
+    def overlaps(self, others: SupercellModes) -> Floats:
+        """Return the overlap, from 0 to 1, of this mode with each of the modes of a similar structure."""
+        pairs = zip(self.modes.operator.axes, others.operator.axes, strict=True)
+        if any(own.parity * other.parity < 0 for own, other in pairs):
+            return np.zeros(len(others))
+        own = others.operator.transfer_from(self.modes.operator, self.mode.fields)
+        return np.array([overlap(own, field) for field in others.fields])
 
     def frequency_ratio(self, structure: DefectStructure, guess: float = 1.0) -> float:
         """Return the mode's frequency in `structure` divided by its own, given a `guess` of that ratio.
@@ -326,6 +357,28 @@ def initial_discretizations(structure: DefectStructure, window: Window) -> list[
         y_parities = (1 if structure.polarization == "TE" else -1,)
     size = _site_counts(structure, margins)
     return [Discretization(structure, *size, degree, parities=(x, y)) for x in x_parities for y in y_parities]
+
+
+def design_discretization(found: Discretization, window: Window) -> Discretization:
+    """Return the fixed discretisation in which a cavity that was `found` in the gap `window` is optimised.
+
+    The mode's tail decays from the removed holes, however far out the other holes are adjusted. The supercell
+    therefore has `_DESIGN_MARGIN` times the usual margins around the removed holes, and
+    `_DESIGN_CLEARANCE` beyond the last adjusted one. Its cost then hardly depends on how many holes are free.
+    """
+    structure, geometry = found.structure, found.structure.geometry
+    if not structure.is_beam:
+        removed = {site: change for site, change in geometry.changes.items() if not change.scale}
+        core = replace(structure, geometry=replace(geometry, changes=removed))
+        lengths = np.array(initial_discretizations(core, window)[0].supercell.lengths)
+        half_lengths = lengths / 2 + (_DESIGN_MARGIN - 1) * (lengths / 2 - _defect_half_size(core))
+        clearance = _DESIGN_CLEARANCE + ABSORBER_THICKNESS * (found.operator().absorber is not None)
+        columns, rows = _site_counts(
+            structure, np.maximum(half_lengths - _defect_half_size(structure), clearance)
+        )
+        found = replace(found, columns=columns, rows=rows)
+    fixed = found.with_finer_grid(window[1]) or found
+    return replace(fixed, grid=fixed.supercell.grid_shape(fixed.resolution))
 
 
 def _pml_clearance(structure: DefectStructure, window: Window) -> float:

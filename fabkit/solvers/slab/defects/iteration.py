@@ -101,7 +101,7 @@ def converge_modes(
     """
     operator, fields = model.operator, guesses / _norms(guesses)[:, None, None]
     local, mass = operator.linearize(frequency)
-    precondition, mixer = model.preconditioner(local, mass, fields), _AndersonMixer(fields)
+    precondition, mixer = model.preconditioner(local, mass, fields, frequency), _AndersonMixer(fields)
     best, since_best = None, 0
     for _ in range(_MAX_STEPS):
         stop_if_abandoned()

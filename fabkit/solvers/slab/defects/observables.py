@@ -10,13 +10,19 @@ vector, and h, which is proportional to that of H. S is the Helmholtz operator q
 boundary conditions, and χ = √(q² − ε ω²) is the decay constant in a cladding.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
-from fabkit.solvers.numerics.linalg import Fields, to_single_precision
-from fabkit.solvers.permittivity.layered import combine_depths, invert_tensor, tensor_product
+from fabkit.solvers.numerics.linalg import Fields, match_precision
+from fabkit.solvers.permittivity.layered import (
+    ComponentMatrices,
+    combine_depths,
+    invert_tensor,
+    tensor_product,
+)
 from fabkit.solvers.slab.defects.iteration import MAX_ITERATION_ERROR, SupercellModes
 from fabkit.solvers.slab.defects.operator import SupercellOperator
 
@@ -190,17 +196,38 @@ def mode_volumes(modes: SupercellModes) -> Floats:
     x, y = operator.axes
     mass = operator.linearize(float(frequencies.mean()))[1]
     totals = frequencies**2 * np.abs(_inner_products(operator, modes.fields, mass(modes.fields)))
-    peaks = _peak_energy_densities(operator, modes.fields)
+    peaks = peak_energy_densities(operator, modes.fields)
     volumes = totals / peaks * x.length / len(x.positions) * y.length / len(y.positions)
     return np.asarray(volumes / (2 * np.pi))  # The polynomials' z is in units of a/2π.
 
 
-def _peak_energy_densities(operator: SupercellOperator, fields: Fields) -> Floats:
-    """Return each field's greatest E·D* in the film.
+def peak_energy_densities(operator: SupercellOperator, fields: Fields) -> Floats:
+    """Return each field's greatest E·D* in the film."""
+    peaks = [layer.energy_density.max(axis=(1, 2, 3)) for layer in layer_samples(operator, fields)]
+    return np.asarray(np.max(peaks, axis=0))
 
-    Each layer is sampled at evenly spaced heights, or at its Gauss points if its sidewalls slope.
+
+@dataclass(frozen=True, eq=False)
+class LayerSamples:
+    """D and E at some heights in one layer of the film, each as three components (fields, heights, y, x).
+
+    `polynomials` holds the values (heights, polynomials) of those of s, and of those of h.
     """
-    depth, displacement, peaks = operator.depth, operator.on_grid(fields), []
+
+    polynomials: ComponentMatrices
+    displacement: list[Fields]
+    electric: list[Fields]
+    is_patterned: bool
+
+    @property
+    def energy_density(self) -> Floats:
+        """E·D*, with the shape (fields, heights, y, x)."""
+        return np.asarray(np.sum(_energy_terms(self.displacement, self.electric), axis=0))
+
+
+def layer_samples(operator: SupercellOperator, fields: Fields) -> Iterator[LayerSamples]:
+    """Yield the fields in each layer, at evenly spaced heights, or at Gauss points if its walls slope."""
+    depth, displacement = operator.depth, operator.on_grid(fields)
     film, heights = depth.film, depth.s.heights
     for index, layer in enumerate(film.stack(1.0)):
         is_patterned = index == len(film.layers_above)
@@ -210,13 +237,13 @@ def _peak_energy_densities(operator: SupercellOperator, fields: Fields) -> Float
             z = heights[index] - 2 * np.pi * np.array(operator.sampling.depths)
         elif depth.sector and is_patterned:  # A mirror in z makes the lower half redundant.
             z = z[: _PEAK_SAMPLES // 2 + 1]
-        parts = combine_depths((depth.s.at(z).T, depth.h.at(z).T), displacement)
+        polynomials = depth.s.at(z).T, depth.h.at(z).T
+        parts = combine_depths(polynomials, displacement)
         if is_patterned:
-            electric = tensor_product(to_single_precision(operator.eta), parts)
+            electric = tensor_product(match_precision(fields, operator.eta), parts)
         else:
             electric = [part / layer.epsilon for part in parts]
-        peaks.append(np.sum(_energy_terms(parts, electric), axis=0).max(axis=(1, 2, 3)))
-    return np.asarray(np.max(peaks, axis=0))
+        yield LayerSamples(polynomials, parts, electric, is_patterned)
 
 
 def first_order_shifts(modes: SupercellModes, others: list[SupercellOperator]) -> Floats:

@@ -37,7 +37,7 @@ from fabkit.solvers.slab.operator import displacement_adjoint, displacement_fiel
 FAMILIES = (0, 1), (1, 0), (1, 1)
 """For Dx, Dy and Dz, which basis function of an `Axis` it has along x and along y: 0 for F, and 1 for F′."""
 
-_ABSORBER_THICKNESS = 3.5
+ABSORBER_THICKNESS = 3.5
 """The thickness in periods of the absorber for the other polarisation, at the supercell's boundary.
 
 It is a heuristic: a thinner absorber reflects more, and a thicker one reaches into the mode itself.
@@ -290,6 +290,8 @@ class SupercellOperator:
         The two may differ in supercell, resolution and Bloch phase, and this one may have a higher degree.
         """
         fields = match_precision(fields, other.depth.embedding(self.depth)) @ fields.astype(np.complex64)
+        if self.axes == other.axes and np.array_equal(self.radiating, other.radiating):
+            return fields
         x, y = (_resampling_matrix(old, new) for old, new in zip(other.axes, self.axes, strict=True))
         displacement = self.components(displacement_field(self.depth, other.q, other.q_unit, fields))
         pairs = zip(displacement, FAMILIES, strict=True)
@@ -387,7 +389,7 @@ def _absorber_profile(axis: Axis) -> Floats:
     """Return the absorber's quadratic profile, from 0 to 1. It is 0 along a waveguide or beside a PML."""
     if axis.travelling or axis.pml_thickness:
         return np.zeros(len(axis.positions))
-    return axis.edge_ramp(_ABSORBER_THICKNESS) ** 2
+    return axis.edge_ramp(ABSORBER_THICKNESS) ** 2
 
 
 def _wave_blocks(s: Fields, h: Fields) -> WaveBlocks:

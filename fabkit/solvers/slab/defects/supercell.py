@@ -10,15 +10,23 @@ from functools import cached_property
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Complexes, Floats
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.defects import DefectGeometry
 from fabkit.geometry.fabrication import Fabrication
-from fabkit.geometry.fourier import Medium
+from fabkit.geometry.fourier import MaxOrders
 from fabkit.geometry.supercell import supercell_coefficients
 from fabkit.solvers.permittivity.layered import eta_tensor
-from fabkit.solvers.permittivity.smoothing import smoothed_averages
+from fabkit.solvers.permittivity.smoothing import SmoothingFilter
 from fabkit.solvers.slab.film import CladFilm
+
+_GRADIENT_WIDTH = 0.63
+"""The blur, in grid steps, of the ε whose gradient gives the sidewalls' normals.
+
+A supercell's tables end at one cycle per step. With the usual half step, the ringing of that truncation
+decides the normal beside each wall, and the derivative of ω by a hole's position scatters by 30%. A wider
+blur raises the grid's error in ω, which this value does by 1e-4 at 16 points per period.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,11 @@ class DefectStructure:
         return self.geometry.motif.is_beam
 
     @property
+    def slope(self) -> float:
+        """The tangent of the sidewall angle."""
+        return self.film.slope if self.film else 0.0
+
+    @property
     def epsilons(self) -> list[float]:
         """The distinct permittivities of the pattern, in ascending order."""
         motif = self.geometry.motif
@@ -56,11 +69,15 @@ class DefectStructure:
 
 @dataclass(frozen=True, eq=False)
 class Supercell:
-    """A rectangle of `columns` × `rows` lattice sites. For a nanobeam, `rows` is its width in periods."""
+    """A rectangle of `columns` × `rows` lattice sites. For a nanobeam, `rows` is its width in periods.
+
+    `kept` is a cache for `filtered`, which saves time if the derivatives of η are needed as well as η.
+    """
 
     structure: DefectStructure
     columns: int
     rows: int
+    kept: dict[tuple[tuple[int, int], float], tuple[SmoothingFilter, Complexes]] | None = None
 
     @cached_property
     def lengths(self) -> tuple[float, float]:
@@ -91,25 +108,35 @@ class Supercell:
         lie at the centres of the grid's cells, as those of an `Axis` do. It is cached.
         """
         structure, grids = self.structure, self.structure.grids
-        slope = structure.film.slope if structure.film else 0.0
+        slope = structure.slope
         key = structure.geometry, structure.fabrication, self.columns, self.rows, shape, slope, slope * depth
         if key not in grids:
-            grids[key] = self._smoothed_eta(shape, slope, depth)
+            smoothing, filtered = self.filtered(shape, depth)
+            grids[key] = np.ascontiguousarray(eta_tensor(smoothing.averages(filtered), slope).swapaxes(1, 2))
         return grids[key]
 
-    def _smoothed_eta(self, shape: tuple[int, int], slope: float, depth: float) -> Floats:
-        """Compute `eta` by anisotropic subpixel smoothing of the exact Fourier coefficients."""
-        geometry, steps = self.structure.geometry, np.divide(self.lengths, shape)
-        step = math.sqrt(steps.prod())
-        max_orders = math.ceil(self.lengths[0] / step), math.ceil(self.lengths[1] / step)
-        size, origin = (self.columns, self.rows), (steps - self.lengths) / 2
-        tables = supercell_coefficients(
-            geometry, size, self.lengths, self.structure.fabrication, slope * depth, max_orders, origin
-        )
-        # The Fourier tables are passed in, so the medium's shapes serve only to give the range of ε.
-        motif = geometry.motif
-        medium = Medium(
-            Cell(np.diag(self.lengths), motif.host_epsilon, (*motif.strips, *motif.shapes)), (), ()
-        )
-        averages = smoothed_averages(medium, shape, step, max_orders, tables)
-        return np.ascontiguousarray(eta_tensor(averages, slope).swapaxes(1, 2))
+    def smoothing(self, shape: tuple[int, int], steps: Floats) -> tuple[SmoothingFilter, MaxOrders]:
+        """Return the smoothing for a grid of this `shape` and spacing, and the orders that it needs."""
+        motif, lengths, step = self.structure.geometry.motif, steps * shape, math.sqrt(steps.prod())
+        orders = math.ceil(lengths[0] / step), math.ceil(lengths[1] / step)
+        cell = Cell(np.diag(lengths), motif.host_epsilon, (*motif.strips, *motif.shapes))
+        return SmoothingFilter(cell, shape, step, orders, _GRADIENT_WIDTH), orders
+
+    def filtered(self, shape: tuple[int, int], depth: float) -> tuple[SmoothingFilter, Complexes]:
+        """Return the smoothing on this grid, and its linear fields (2, x, y) at `depth`."""
+        if self.kept is None or (shape, depth) not in self.kept:
+            structure, steps = self.structure, np.divide(self.lengths, shape)
+            smoothing, orders = self.smoothing(shape, steps)
+            size, origin = (self.columns, self.rows), (steps - self.lengths) / 2
+            tables = supercell_coefficients(
+                structure.geometry,
+                size,
+                self.lengths,
+                structure.fabrication,
+                structure.slope * depth,
+                orders,
+                origin,
+            )
+            found = smoothing, smoothing.filtered(*tables)
+            return found if self.kept is None else self.kept.setdefault((shape, depth), found)
+        return self.kept[shape, depth]
