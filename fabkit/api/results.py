@@ -32,6 +32,7 @@ from fabkit.spec.process import Process
 from fabkit.spectra.series.result import SeriesKeys
 
 if TYPE_CHECKING:
+    from fabkit.crystals.defects.solve import DefectMode
     from fabkit.solvers.slab.defects.far_field import FarField
     from fabkit.solvers.slab.defects.fields import ModeField
 
@@ -105,15 +106,21 @@ class LatticeResult(OptimizedResult, LatticeKeys, LatticeSpectrumKeys):
 
         `z` is one height or several, in periods from the middle of the film. A band is given at its last k.
         """
-        from fabkit.api.specs.modes import mode_field
+        from fabkit.crystals.defects.mode_fields import mode_field
 
-        return mode_field(self, mode, z)
+        return mode_field(self._mode(mode), z)
 
     def far_field(self, mode: Record | None = None, below: bool = False) -> "FarField":
         """Return the far field above or `below` an entry of `cavities`, or by default of the main mode."""
-        from fabkit.api.specs.modes import far_field
+        from fabkit.crystals.defects.mode_fields import far_field
 
-        return far_field(self, mode, below)
+        return far_field(self._mode(mode), below)
+
+    def _mode(self, record: Record | None = None) -> "DefectMode":
+        from fabkit.crystals.defects.mode_fields import chosen_mode
+
+        modes = getattr(self._origin.solution, "defect_modes", None)
+        return chosen_mode(modes, (*self.get("cavities", ()), *self.get("waveguides", ())), record)
 
 
 class PixelSearchResult(SpecResult, PixelSearchKeys):

@@ -47,6 +47,10 @@ class ChipSolution:
     """The mask of a spec without bands. With bands, the mask is part of their solution."""
     grid_shifts: GridShifts | None
 
+    @property
+    def defect_modes(self) -> DefectModes | None:
+        return self.bands.defects if self.bands else None
+
 
 def check(spec: LatticeSpec) -> list[Notice]:
     """Raise `InputError` for whatever can be found wrong without solving, and return any warnings."""
@@ -89,15 +93,9 @@ def solve(spec: LatticeSpec, resources: Resources) -> ChipSolution:
     return ChipSolution(structure, notices, bands, spectrum, mask, shifts)
 
 
-def defect_modes_of(result: object) -> DefectModes | None:
-    """Return the defect modes behind a result, or None if it is not that of one lattice with such modes."""
-    solution = result._origin.solution if isinstance(result, Result) else None
-    return solution.bands.defects if isinstance(solution, ChipSolution) and solution.bands else None
-
-
 def warm_start_from(result: Result, spec: Spec) -> WarmStart:
     """Return what `spec` can take from an earlier result. Raise InputError if it can take nothing."""
-    modes = defect_modes_of(result)
+    modes = getattr(result._origin.solution, "defect_modes", None) if isinstance(result, Result) else None
     if modes is None or not modes.cavities:
         raise InputError("start must be what `solve` or `run` returned for one cavity that has a mode.")
     if (
