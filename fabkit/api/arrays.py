@@ -16,6 +16,7 @@ from fabkit.materials.indices import index_of
 from fabkit.solvers.tmm.response import POLARIZATIONS, response
 from fabkit.solvers.tmm.structure import Layers, Stack
 from fabkit.spec.base import SpecModel
+from fabkit.spec.light import MAX_SPECTRUM_POINTS
 from fabkit.spec.material import (
     MAX_INDEX,
     MAX_THICKNESS_NM,
@@ -56,6 +57,11 @@ def reflectance(
             f"polarization {polarization!r} is not known. {suggest(str(polarization), POLARIZATIONS)}"
         )
     layers, count = len(thickness), len(wavelengths)
+    if count * angles.size > MAX_SPECTRUM_POINTS:
+        raise InputError(
+            f"{count:,} wavelengths × {angles.size:,} angles are over the limit of {MAX_SPECTRUM_POINTS:,} "
+            "points. Use fewer, or compute them in several calls."
+        )
     index = _validated_indices(
         "n", np.atleast_1d(_layer_indices(n, wavelengths)), [(layers,), (layers, count)]
     )
@@ -119,9 +125,10 @@ def real_array(
 ) -> Floats:
     """Return the argument `name` as an array of floats.
 
-    If `minimum` is given, NaN and values outside [`minimum`, `maximum`] are refused.
+    If `minimum` is given, NaN and values outside [`minimum`, `maximum`] are refused, and so are masked
+    entries. Otherwise masked entries become NaN.
     """
-    array = _numeric_array(name, values)
+    array = _numeric_array(name, values, may_be_masked=minimum is None)
     if np.iscomplexobj(array):
         raise InputError(f"{name} must be real, and is complex.")
     if minimum is not None and (outside := array[~((array >= minimum) & (array <= maximum))]).size:
@@ -129,8 +136,14 @@ def real_array(
     return array
 
 
-def _numeric_array(name: str, values: ArrayLike) -> NDArray[Any]:
-    """Return the argument `name` as a C-ordered array of floats or complex numbers."""
+def _numeric_array(name: str, values: ArrayLike, *, may_be_masked: bool = False) -> NDArray[Any]:
+    """Return the argument `name` as a C-ordered array of floats or complex numbers, with NaN where masked."""
+    if _has_masked_entries(values):
+        if not may_be_masked:
+            raise InputError(
+                f"{name} has masked entries. Remove those points from all the arrays, or fill them."
+            )
+        values = _masked_as_nan(values)
     try:
         array = np.asarray(values)
     except ValueError:
@@ -138,6 +151,19 @@ def _numeric_array(name: str, values: ArrayLike) -> NDArray[Any]:
     if array.dtype.kind not in "iufc":
         raise InputError(f"{name} must hold numbers, not {array.dtype.name}.")
     return np.asarray(array, complex if array.dtype.kind == "c" else float, order="C")
+
+
+def _has_masked_entries(values: Any) -> bool:
+    """Return whether an array, or a list of numbers or of rows, has a masked entry."""
+    rows = values if isinstance(values, list | tuple) else [values]
+    return any(np.ma.is_masked(row) for row in rows if isinstance(row, np.ma.MaskedArray))
+
+
+def _masked_as_nan(values: Any) -> Any:
+    """Return a masked array, or a list that holds such arrays or their entries, with NaN where masked."""
+    if isinstance(values, list | tuple):
+        return [_masked_as_nan(row) for row in values]
+    return np.where(values.mask, np.nan, values.data) if np.ma.is_masked(values) else values
 
 
 def _real_vector(name: str, values: ArrayLike, low: float, high: float) -> Floats:

@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 
 from fabkit.core.errors import InputError
-from fabkit.core.files import read_input
+from fabkit.core.files import check_not_in_use, read_input
 from fabkit.core.options import option
 from fabkit.spec.documents import toml_bytes
 from fabkit.spec.process import Process
@@ -45,6 +45,7 @@ def check_replaceable(output: Path) -> None:
     if output.is_file() and not output.is_symlink():
         first, newline, rest = read_input(output).data.replace(b"\r\n", b"\n").partition(b"\n")
         if first + newline in (b"", _checksum_line(rest)):
+            check_not_in_use(output)
             return
     raise InputError(
         f"{output} is in the way: `fabkit calibrate` did not write it, or it has been edited since. Choose "

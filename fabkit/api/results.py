@@ -11,19 +11,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
 from fabkit.api.process_file import check_replaceable, report_folder, with_checksum
-from fabkit.core.files import write_atomic
+from fabkit.core.files import written_unless_failed
 from fabkit.crystals.result import Gaps, LatticeKeys, LatticeSpectrumKeys, PixelSearchKeys
 from fabkit.etch.result import CalibrationKeys, EtchKeys, ProcessKeys
 from fabkit.films.omni.result import FilterKeys, OmnidirectionalRecord
 from fabkit.films.result import ComparedDipKeys, ComparedResonanceKeys, DesignKeys, FilmKeys, StackKeys
 from fabkit.fitting.result import ComparisonKeys, FitKeys
-from fabkit.report.folder import check_folder, owned_files
+from fabkit.report.folder import check_folder, owned_files, reserve_folder
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout
-from fabkit.report.records import NumberList, OpenRecord, Record
+from fabkit.report.records import NumberList, OpenRecord, Record, column_array
 from fabkit.report.result import Result, WarningRecord
 from fabkit.search.result import OptimizationKeys
 from fabkit.spec.base import Array
@@ -67,11 +65,12 @@ class SweepPoint(Record):
 
 
 class SweepTable(OpenRecord):
-    """The columns of sweep.csv. A numeric column is an array, with None where a point has no value."""
+    """The columns of sweep.csv. A numeric column is an array, with NaN where a point has no value."""
 
     def __getattr__(self, name: str) -> Any:
         column = super().__getattr__(name)
-        return column if any(isinstance(cell, str) for cell in column) else np.array(column).view(NumberList)
+        is_text = any(isinstance(cell, str) for cell in column)
+        return column if is_text else column_array(column).view(NumberList)
 
 
 class SpecResult(Result):
@@ -189,7 +188,8 @@ class CalibrationResult(Result, CalibrationKeys):
                 files=lambda: files,
             )
             origin = replace(origin, presentation=origin.presentation + where)
-        saved = self._save_to(report_folder(target) if is_file else target, origin)
-        if is_file and process is not None:
-            write_atomic(target, with_checksum(process))
-        return saved
+        folder = report_folder(target) if is_file else target
+        if not is_file or process is None:
+            return self._save_to(folder, origin)
+        with reserve_folder(folder), written_unless_failed(target, with_checksum(process)):
+            return self._save_to(folder, origin)

@@ -1,8 +1,11 @@
 """Reading a user's file once and within a size limit, and writing a file atomically."""
 
+import errno
 import os
+import re
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -15,6 +18,22 @@ DRAFT_PATTERN = ".fabkit-*.tmp"
 """Matches the temporary file that remains if the process is killed during `write_atomic`."""
 _CHUNK_BYTES = 1 << 17
 """The size of each read from an input file."""
+_IN_USE_ERRORS = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.ETXTBSY)
+"""The errors from renaming an open file: the first on Windows, and the others on macOS and network shares."""
+
+
+class FileInUseError(InputError, PermissionError):
+    """A file cannot be replaced, most likely because another program has it open."""
+
+
+def readable_name(name: str) -> str:
+    """Return a file's name with any bytes that are not UTF-8 read as Windows-1252, as old archives have them.
+
+    Python represents such bytes by lone surrogates, which can be neither drawn nor encoded.
+    """
+    return re.sub(
+        "[\udc80-\udcff]", lambda match: bytes([ord(match[0]) - 0xDC00]).decode("cp1252", "replace"), name
+    )
 
 
 class InputFile:
@@ -29,7 +48,7 @@ class InputFile:
 
     @property
     def name(self) -> str:
-        return self.path.name
+        return readable_name(self.path.name)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, InputFile) and (self.path, self.data) == (other.path, other.data)
@@ -82,14 +101,50 @@ def write_synced(path: Path, data: bytes | Iterable[bytes]) -> None:
         os.fsync(stream.fileno())
 
 
+@contextmanager
+def replacing(path: Path) -> Iterator[None]:
+    """Raise `FileInUseError`, which names `path`, if the system refuses to rename it within the block."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _IN_USE_ERRORS:
+            raise
+        raise FileInUseError(
+            f"{path} cannot be replaced. If it is open in another program, such as Excel, close it and run "
+            "again; otherwise check its permissions. The earlier files are unchanged."
+        ) from None
+
+
+def check_not_in_use(path: Path) -> None:
+    """Raise `FileInUseError` if Windows would refuse to replace an existing file. The file is not changed."""
+    with replacing(path):
+        os.rename(path, path)
+
+
 def write_atomic(path: Path, data: bytes) -> None:
     """Replace the file `path` in one step. After any failure, the earlier file is unchanged."""
     draft = path.with_name(f"{hidden_name()}.tmp")
     try:
         write_synced(draft, data)
-        os.replace(draft, path)
+        with replacing(path):
+            os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def written_unless_failed(path: Path, data: bytes) -> Iterator[None]:
+    """Replace the file `path`, and restore its earlier state if the block raises an exception."""
+    earlier = path.read_bytes() if path.exists() else None
+    write_atomic(path, data)
+    try:
+        yield
+    except BaseException:
+        if earlier is None:
+            path.unlink()
+        else:
+            write_atomic(path, earlier)
+        raise
 
 
 def bundled_folder(folder: str) -> Path:

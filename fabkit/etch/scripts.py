@@ -244,6 +244,7 @@ def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
         ":SOUR:CLE:AUTO ON",
         ":SOUR:CLE:AUTO:MODE TCO",
         ":FORM:ELEM VOLT,CURR,TIME,STAT",
+        ":SYST:TIME:RES",  # Time stamps have seven digits, and otherwise count from power-on.
         ":SYST:ERR?",
         ":READ?",
         ":OUTP OFF",
@@ -251,7 +252,8 @@ def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
     advice = (
         "Send each line that does not start with #. Stop if the error query answers anything but 0.",
         f"A step lasts {steps.duration_s[0]:.7g} s, of which {bench.overhead_s:g} s is the overhead of the "
-        "instrument. Check that against the time stamps of the run on a resistor.",
+        "instrument. Check that against the time stamps of the run on a resistor. With firmware C17 or "
+        "earlier they run 2.4% fast, so divide them by 1.024.",
         "The read query etches, and answers at the end with volts, amperes, seconds and status for each "
         "step. The amperes are the current that was set, not a measured one. Bit 3 of the status (value 8) "
         "is compliance, which flags that the voltage limit was reached.",

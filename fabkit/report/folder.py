@@ -15,7 +15,7 @@ from typing import Any
 
 from fabkit.core.columns import csv_chunks
 from fabkit.core.errors import InputError
-from fabkit.core.files import InputFile, read_input
+from fabkit.core.files import InputFile, check_not_in_use, read_input, readable_name
 from fabkit.report.presentation import Presentation
 from fabkit.report.staging import Content, is_inside, lock_folder, recover_folder, swap_files
 from fabkit.spec.base import Spec
@@ -138,7 +138,7 @@ def copy_names(spec: Spec | None, inputs: Iterable[InputFile] = ()) -> dict[Inpu
         name, count = f"{INPUTS}/{file.name}", 1
         while name.casefold() in map(str.casefold, names.values()):
             count += 1
-            name = f"{INPUTS}/{file.path.stem}-{count}{file.path.suffix}"
+            name = readable_name(f"{INPUTS}/{file.path.stem}-{count}{file.path.suffix}")
         names[file] = name
     return names
 
@@ -173,7 +173,9 @@ def output_folder(
                 "Choose another output folder."
             )
         names = copy_names(spec, inputs)
-        check_folder(folder, [RESULT, PAGE, *_copies_to_write(folder, names)], [file.path for file in names])
+        expected = [RESULT, PAGE, *_copies_to_write(folder, names)]
+        for name in sorted(check_folder(folder, expected, [file.path for file in names])):
+            check_not_in_use(folder / name)
         yield
 
 

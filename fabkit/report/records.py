@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from functools import cache
+from numbers import Real
 from types import UnionType
 from typing import TYPE_CHECKING, Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel
 
 
@@ -73,6 +75,13 @@ class NumberList(np.ndarray):
 
     def count(self, value: Any) -> int:
         return int(self.tolist().count(value))
+
+
+def column_array(column: Any) -> NDArray[Any]:
+    """Return a table's column as an array. In a column of numbers, None becomes NaN."""
+    array = np.asarray(column)
+    is_numeric = array.dtype == object and all(isinstance(cell, Real | None) for cell in array.flat)
+    return array.astype(float) if is_numeric and array.size else array
 
 
 @cache

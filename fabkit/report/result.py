@@ -14,8 +14,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
-import numpy as np
-
 from fabkit.core.errors import Level
 from fabkit.core.files import InputFile
 from fabkit.core.json_values import json_value
@@ -24,7 +22,7 @@ from fabkit.report.blocks import figures_in
 from fabkit.report.folder import RESULT, RESULT_FORMAT, copy_names, folder_files, output_folder, write_folder
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import values_of
-from fabkit.report.records import OpenRecord, Record, declared_types, to_records
+from fabkit.report.records import OpenRecord, Record, column_array, declared_types, to_records
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import plain_data
 
@@ -112,7 +110,7 @@ class Result(Record):
         record_types = declared_types(type(self))
         return {
             name: (OpenRecord if name in self else record_types.get(name, OpenRecord))(
-                {heading: np.asarray(column) for heading, column in columns.items()}
+                {heading: column_array(column) for heading, column in columns.items()}
             )
             for name, columns in self._origin.presentation.tables.items()
         }

@@ -19,7 +19,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from fabkit.core.errors import InputError
-from fabkit.core.files import DRAFT_PATTERN, hidden_name, write_synced
+from fabkit.core.files import DRAFT_PATTERN, hidden_name, replacing, write_synced
 
 _LOCK_FILE, _SOFT_LOCK_FILE = ".fabkit-lock", ".fabkit-holder"
 _LOCK_TIMEOUT_S = 0.1
@@ -85,10 +85,12 @@ def swap_files(folder: Path, old: Sequence[str], new: Mapping[str, Content]) -> 
             write_synced(stage / f"new-{number}", content)
         write_synced(stage / _MANIFEST, json.dumps({"old": list(old), "new": list(new)}).encode())
         for number, name in enumerate(old):
-            os.replace(folder / name, stage / f"old-{number}")
+            with replacing(folder / name):
+                os.replace(folder / name, stage / f"old-{number}")
         for number, name in enumerate(new):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            os.replace(stage / f"new-{number}", folder / name)
+            with replacing(folder / name):
+                os.replace(stage / f"new-{number}", folder / name)
     except BaseException:
         _roll_back(stage, *_read_manifest(stage))
         raise

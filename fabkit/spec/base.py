@@ -39,7 +39,7 @@ from pydantic_core import PydanticCustomError
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, suggest
-from fabkit.core.files import InputFile, read_input
+from fabkit.core.files import InputFile, read_input, readable_name
 from fabkit.spec.messages import explain
 from fabkit.spec.paths import changed_keys
 
@@ -79,11 +79,18 @@ def implied_field() -> Any:
 
 
 def to_builtin(value: Any) -> Any:
-    """Return a value with its arrays and tuples converted to lists, and NumPy scalars to Python numbers."""
+    """Return a value with its arrays and tuples converted to lists, and NumPy scalars to Python numbers.
+
+    Raises InputError for an array with masked entries.
+    """
     if isinstance(value, float | int | str | dict | BaseModel | None):
         return value
     if isinstance(value, list | tuple | range):
         return [to_builtin(member) for member in value]
+    if np.ma.is_masked(value):
+        raise InputError(
+            "an array has masked entries. Remove those points from all the arrays, or fill them."
+        )
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
@@ -349,4 +356,4 @@ class Spec(Stored):
     @property
     def title(self) -> str:
         """The name to show in reports: `name`, or else the file's stem, or else the kind."""
-        return self.name or (self._source.path.stem if self._source else self.kind)
+        return self.name or (readable_name(self._source.path.stem) if self._source else self.kind)

@@ -90,3 +90,48 @@ def test_refractive_index_has_the_shape_of_the_wavelengths(tmp_path):
         assert fabkit.refractive_index(material, [450, 500]) == pytest.approx([2.25 + 0.05j, 2.5 + 0.1j])
     with pytest.raises(fabkit.InputError, match="not µm"):
         fabkit.refractive_index("Si", 1.55)
+
+
+@pytest.mark.parametrize("form", [lambda array: array, list, lambda array: (100 * array).astype(int)])
+def test_masked_points_of_a_measurement_are_left_out(form):
+    values = form(np.ma.array([0.1, 0.9, 0.3], mask=[0, 1, 0]))
+    measurement = fabkit.Measurement([500, 600, 700], values, y_unit="percent" if values[0] > 1 else None)
+    assert measurement.wavelength_nm.tolist() == [500, 700]
+    assert measurement.values == pytest.approx([0.1, 0.3])
+
+
+def test_masked_points_of_a_reference_are_left_out():
+    reference = np.ma.array([10.0, 1.0, 20.0, 10.0], mask=[0, 1, 0, 0])
+    measurement = fabkit.Measurement([500, 600, 700, 800], [1, 0.5, 4, 3], reference=reference)
+    assert measurement.values == pytest.approx([0.1, 0.2, 0.3])
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda array: Tabulated(wavelength_nm=[500, 550, 600], n=array),
+        lambda array: Porous(porosity=0.5, mixing="bruggeman", oxidized=array[1]),
+        lambda array: fabkit.refractive_index("Si", 400 * array),
+        lambda array: fabkit.Measurement(400 * array, [0.1, 0.2, 0.3]),
+        lambda array: fabkit.reflectance(array, [100] * 3, 500),
+        lambda array: fabkit.reflectance([array], [100], [500, 550, 600]),
+        lambda array: fabkit.reflectance(["Si", array], [100, 100], [500, 550, 600]),
+        lambda array: fabkit.reflectance([1.5] * 3, array, 500),
+        lambda array: fabkit.reflectance([1.5], [100], [500, 550, 600], substrate=array),
+    ],
+)
+def test_any_other_masked_entry_is_refused(use):
+    with pytest.raises(fabkit.InputError, match="has masked entries"):
+        use(np.ma.array([1.5, 9, 1.6], mask=[0, 1, 0]))
+
+
+def test_a_masked_array_with_nothing_masked_is_an_ordinary_one():
+    table = Tabulated(wavelength_nm=[500, 600], n=np.ma.masked_invalid([1.5, 1.7]))
+    assert fabkit.refractive_index(table, np.ma.masked_invalid([550.0])) == pytest.approx([1.6])
+
+
+def test_too_many_wavelengths_and_angles_are_refused_before_memory_is_taken():
+    with pytest.raises(fabkit.InputError, match="limit of 2,000,000"):
+        fabkit.reflectance(
+            [1.5], [100], np.linspace(400, 900, 200_000), angle_deg=np.linspace(0, 80, 100_000)
+        )

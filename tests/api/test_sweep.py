@@ -100,7 +100,9 @@ def test_an_interrupted_sweep_resumes_where_it_was(tmp_path, monkeypatch):
 def test_a_point_that_fails_costs_only_its_own_row(monkeypatch):
     failing(monkeypatch, fabkit.InputError("No."), at={1})
     result = fabkit.solve(swept((THICKNESS, [10, 20])), workers=1)
-    assert (result.sweep.status, result.sweep.R_max[0]) == (["failed", "ok"], None)
+    assert (result.sweep.status, result["sweep"]["R_max"][0]) == (["failed", "ok"], None)
+    for column in (result.sweep.R_max, result.tables["sweep"].R_max):
+        assert column.dtype == float and np.isnan(column).tolist() == [True, False]
     assert result.warnings[0].message == f"At 1 of 2 points, first at {THICKNESS} = 10: No."
 
 

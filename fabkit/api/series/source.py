@@ -28,7 +28,7 @@ from fabkit.api.series.files import (
 )
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.files import InputFile, read_input
+from fabkit.core.files import InputFile, read_input, readable_name
 from fabkit.core.options import option
 from fabkit.core.progress import progress
 from fabkit.spectra.prepare import prepare
@@ -109,7 +109,7 @@ class SeriesSource:
         common = self._common_extensions()
         spectra = [item for item in self.sources if not (isinstance(item, Path) and is_stray(item, common))]
         first, *others = spectra or self.sources
-        return f"{first.name} to {others[-1].name}" if others else first.name
+        return readable_name(f"{first.name} to {others[-1].name}" if others else first.name)
 
     @property
     def inputs(self) -> list[InputFile]:
@@ -211,10 +211,10 @@ class SeriesSource:
 def _distinct_names(paths: Sequence[Path]) -> dict[Path, str]:
     """Return each file's name, with as much of its folder as distinguishes it from the others."""
     if len({path.name for path in paths}) == len(paths):
-        return {path: path.name for path in paths}
+        return {path: readable_name(path.name) for path in paths}
     levels = zip(*(path.absolute().parts for path in paths), strict=False)
     shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, levels)))
-    return {path: "/".join(path.absolute().parts[shared:]) for path in paths}
+    return {path: readable_name("/".join(path.absolute().parts[shared:])) for path in paths}
 
 
 def _read_frames(source: Path | Measurement, base: Measurement, reader: SeriesReader) -> list[Frame]:

@@ -291,6 +291,7 @@ class Scpi:
         self.unread, self.errors = [], []
         self.source, self.overhead_s, self.fail_at = Source("keithley-2400", ohms), overhead_s, fail_at
         self.settings, self.levels, self.readings = {}, [], []
+        self.clock_origin_s = -99_990.0  # It was switched on a day ago, and its clock is about to wrap.
 
     def run(self, script):
         for line in script.splitlines():
@@ -347,8 +348,12 @@ class Scpi:
                 ":SOUR:CURR:RANG": lambda: self.source.set_range(float(value)),
                 ":SENS:VOLT:PROT": lambda: self.source.set_limit(float(value)),
                 ":OUTP": lambda: self.source.drive(on={"ON": True, "OFF": False}[value]),
+                ":SYST:TIME:RES": self._reset_clock,
                 ":READ?": self._sweep,
             }[command]()
+
+    def _reset_clock(self):
+        self.clock_origin_s = self.source.clock
 
     def _sweep(self):
         source, settings = self.source, self.settings
@@ -371,7 +376,8 @@ class Scpi:
                 return
             source.drive(True, self.levels[point % len(self.levels)])
             source.clock += settings[":SOUR:DEL"] + self.overhead_s
-            self.readings.append((source.volts, source.amps, source.clock, 8 * source.limited))
+            stamp_s = (source.clock - self.clock_origin_s) % 100_000
+            self.readings.append((source.volts, source.amps, stamp_s, 8 * source.limited))
         source.drive(on=not clears)
 
 

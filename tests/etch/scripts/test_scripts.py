@@ -128,6 +128,14 @@ def test_the_scpi_list_delivers_its_table(run, overhead_s):
     assert [reading[3] == 8 for reading in instrument.readings] == (tables[run]["current_ma"] > 200).tolist()
 
 
+def test_the_2400_counts_its_time_stamps_from_the_start_of_the_etch():
+    tables, files = exported("keithley-2400")
+    instrument = Scpi()
+    instrument.run(files["recipe.scpi"])
+    stamps_s = [reading[2] for reading in instrument.readings]
+    assert stamps_s == pytest.approx(np.cumsum(tables["recipe"]["duration_s"]), abs=1e-6)
+
+
 def test_the_2400_ends_off_after_an_error_or_a_lost_link():
     script = exported("keithley-2400")[1]["recipe.scpi"]
     failing = Scpi(fail_at=700)
