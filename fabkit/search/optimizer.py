@@ -39,6 +39,15 @@ def _violation(margins: Floats) -> float:
     return float(np.linalg.norm(np.minimum(margins, 0)))
 
 
+def _least_penalty(cost_change: float, violation_drop: float, multipliers: Floats) -> float:
+    """Return a weight μ with which a step lowers the penalty function, and which exceeds the multipliers.
+
+    A smaller μ would reject steps toward the constraints, and a larger one steps along them.
+    """
+    for_descent = 2 * cost_change / violation_drop if violation_drop > _AIM else 0.0
+    return max(for_descent, 1.5 * float(np.linalg.norm(multipliers)))
+
+
 class Optimizer:
     """Improves the `current` design, and keeps its Hessian from one descent to the next.
 
@@ -111,25 +120,17 @@ class Optimizer:
             if not is_allowed and self._restore_clearances(point):
                 continue
             gradient, jacobian = self._derivatives(self.current)
-            is_held = np.where(gradient > 0, point, 1 - point) < self._precision
+            gradient *= np.maximum(weight, np.where(gradient > 0, point, 1 - point) < self._precision)
             soft, box = Inequalities(margins, jacobian), radius if is_retry else 1.0
-            if (
-                found := self._space.step(
-                    point, gradient * np.maximum(weight, is_held), self._hessian, soft, radius, box
-                )
-            ) is None:
+            if (found := self._space.step(point, gradient, self._hessian, soft, radius, box)) is None:
                 radius, is_retry = radius / 2, True
                 continue
-            step, multipliers = found
-            remaining, length = _violation(margins + jacobian @ step), float(np.abs(step).max())
+            step, length = found[0], float(np.abs(found[0]).max())
+            remaining = _violation(margins + jacobian @ step)
             cost_change = weight * float(gradient @ step + step @ self._hessian @ step / 2)
-            multipliers = multipliers * (
-                remaining < 1
-            )  # They mean nothing while the constraints are far off.
-            needed = (
-                2 * max(cost_change, 0) / (violation - remaining) if violation - remaining > _AIM else 0.0
-            )
-            needed = max(needed, 1.5 * float(np.linalg.norm(multipliers)), negligible)
+            # The multipliers mean nothing while the step leaves the constraints unmet.
+            multipliers = found[1] * (remaining < 1)
+            needed = max(_least_penalty(cost_change, violation - remaining, multipliers), negligible)
             penalty = max(needed, (penalty + needed) / 2) if weight else 1.0
             predicted = penalty * (violation - remaining) - cost_change
             if predicted < negligible / 10:

@@ -180,9 +180,7 @@ def _bound_notices(design: OptimizedDesign) -> Iterator[Notice]:
         if abs(value - bound) < _ON_BOUND * (one.high - one.low)
     ]
     if names:
-        others = f", and {len(names) - _MAX_NAMED} more on their bounds" * (len(names) > _MAX_NAMED)
-        message = f"The best design has {', '.join(names[:_MAX_NAMED])}{others}. Wider bounds may improve it."
-        yield Notice("design-on-bound", message)
+        yield Notice("design-on-bound", f"The best design has {_listed(names)}. Wider bounds may improve it.")
 
 
 def _idle_notices(design: OptimizedDesign) -> Iterator[Notice]:
@@ -194,13 +192,15 @@ def _idle_notices(design: OptimizedDesign) -> Iterator[Notice]:
         if change < _ON_BOUND * (one.high - one.low) / 10 and one.low < one.start < one.high
     ]
     if idle and len(idle) < len(changes):
-        names = ", ".join(idle[:_MAX_NAMED]) + f" and {len(idle) - _MAX_NAMED} more" * (
-            len(idle) > _MAX_NAMED
-        )
         yield Notice(
-            "free-number-idle",
-            f"The goal has no slope with respect to {names}, which kept the starting value.",
+            "free-number-idle", f"The goal has no slope with respect to {_listed(idle)}, which did not move."
         )
+
+
+def _listed(names: list[str]) -> str:
+    """Return the first few names, and the number of the others."""
+    others = len(names) - _MAX_NAMED
+    return ", ".join(names[:_MAX_NAMED]) + f" and {others} more" * (others > 0)
 
 
 def _status(trial: Trial) -> str:
