@@ -9,6 +9,7 @@ import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path, PurePath, PureWindowsPath
 from typing import Literal
 
@@ -30,6 +31,7 @@ from fabkit.spectra.series.frames import (
     row_labels,
     unit_notes,
 )
+from fabkit.spectra.series.times import timestamps_in_names
 
 MAX_FILES = 200_000
 """The limit on the files of one series, which stops a pattern that matches a whole disk."""
@@ -59,10 +61,27 @@ def list_series_files(arguments: Iterable[FilePath]) -> list[Path]:
     groups: dict[str, list[Path]] = {}
     for path in dict.fromkeys(path for argument in arguments for path in _files_at(argument)):
         groups.setdefault(_NUMBER.split(str(path).casefold(), maxsplit=1)[0], []).append(path)
-    paths = [path for group in groups.values() for path in sorted(group, key=natural_key)]
+    paths = [path for group in groups.values() for path in _across_midnight(sorted(group, key=natural_key))]
     if len(paths) > MAX_FILES:
         raise InputError(f"{len(paths):,} files are over the limit of {MAX_FILES:,}. Take fewer at a time.")
     return paths
+
+
+def without_extension(name: str) -> str:
+    """Return a spectrum's name without a file's extension. The decimals of a number are kept."""
+    return re.sub(r"(?i)\.[a-z]\w{0,9}$", "", name)
+
+
+def _across_midnight(paths: list[Path]) -> list[Path]:
+    """Return files that are in natural order, rotated if the times in their names then ascend.
+
+    This puts 23h59 before 00h00 in a series that passes midnight.
+    """
+    stamps = timestamps_in_names([without_extension(path.name) for path in paths]) or []
+    timed = [(stamp.seconds, row) for row, stamp in enumerate(stamps) if stamp and not stamp.is_clock]
+    steps_back = [later[1] for earlier, later in pairwise(timed) if later < earlier]
+    is_rotated = len(steps_back) == 1 and timed[-1] < timed[0]
+    return paths[steps_back[0] :] + paths[: steps_back[0]] if is_rotated else paths
 
 
 def _files_at(argument: FilePath) -> list[Path]:

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby, takewhile
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -25,8 +25,9 @@ from fabkit.api.series.files import (
     is_stray,
     list_series_files,
     skipped_file_notices,
+    without_extension,
 )
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input, readable_name
 from fabkit.core.options import option
@@ -40,7 +41,7 @@ from fabkit.spectra.series.frames import (
     split_into_frames,
 )
 from fabkit.spectra.series.template import SeriesReader
-from fabkit.spectra.series.times import elapsed_s, parse_timestamp
+from fabkit.spectra.series.times import elapsed_s, timestamps_in_names
 
 
 @dataclass
@@ -153,8 +154,13 @@ class SeriesSource:
                     yield label, base._with_spectrum(frame.file)
                     update(done + count / len(frames), "")
 
-    def times_and_positions(self, labels: Sequence[FrameLabel]) -> tuple[Floats, Floats, list[Notice]]:
-        """Return each spectrum's time in s, its (x, y) in mm, and notices. NaN means unknown."""
+    def times_and_positions(
+        self, labels: Sequence[FrameLabel], is_read: Bools
+    ) -> tuple[Floats, Floats, list[Notice]]:
+        """Return each spectrum's time in s, its (x, y) in mm, and notices. NaN means unknown.
+
+        `is_read` says which spectra could be read. The others are not expected to have a time.
+        """
         notices = skipped_file_notices(list(dict.fromkeys(self.strays)))
         if self.sites:
             rows = self.sites.rows_for([label.name for label in labels])
@@ -172,6 +178,14 @@ class SeriesSource:
                 for old, row in zip(labels, listed, strict=True)
             ]
         time_s = self._times(labels, notices)
+        untimed = [labels[row].name for row in np.flatnonzero(np.isnan(time_s) & is_read)]
+        is_explained = any(notice.code in ("rows-missing", "times-from-names") for notice in notices)
+        if untimed and np.isfinite(time_s).any() and not is_explained:
+            message = (
+                f"{len(untimed):,} of the spectra, such as {untimed[0]}, have no time that can be compared "
+                "with the others'."
+            )
+            notices.append(Notice("times-missing", message))
         if np.any(np.diff(time_s[np.isfinite(time_s)]) < 0):
             message = "The times do not rise with the names. Shifts count from the first row all the same."
             notices.append(Notice("times-out-of-order", message))
@@ -180,8 +194,7 @@ class SeriesSource:
     def _times(self, labels: Sequence[FrameLabel], notices: list[Notice]) -> Floats:
         """Return each spectrum's time in s, and append to `notices` if the times come from the names.
 
-        The sources are, in order: the options, the files' or the table's time stamps, and the names. Names
-        are used if over half of them, and at least two, hold distinct times.
+        The sources are, in order: the options, the files' or the table's time stamps, and the names.
         """
         if self.time_s is not None:
             if self.time_s.shape != (len(labels),):
@@ -191,16 +204,18 @@ class SeriesSource:
             return self.time_s
         if self.interval_s is not None:
             return self.interval_s * np.arange(len(labels), dtype=float)
-        if not any(label.timestamp for label in labels):
-            stamps = [
-                parse_timestamp(PurePath(label.name).stem) or parse_timestamp(label.name) for label in labels
-            ]
-            known = [moment for moment in stamps if moment]
-            if len(set(known)) == len(known) > max(len(stamps) / 2, 1):
-                message = f"The times are read from names such as {labels[stamps.index(known[-1])].name}."
-                notices.append(Notice("times-from-names", message))
-                return elapsed_s(stamps)
-        return elapsed_s([label.timestamp for label in labels])
+        if any(label.timestamp for label in labels):
+            return elapsed_s([label.timestamp for label in labels])
+        stamps = timestamps_in_names([without_extension(label.name) for label in labels])
+        if stamps is None:
+            message = (
+                f"The times in names such as {labels[-1].name} can be read in more than one way, and are not "
+                f"used. Give {option('interval_s')}, or a table of file and time_s as {option('positions')}."
+            )
+            notices.append(Notice("times-ambiguous", message))
+        elif timed := [label.name for label, stamp in zip(labels, stamps, strict=True) if stamp]:
+            notices.append(Notice("times-from-names", f"The times are read from names such as {timed[-1]}."))
+        return elapsed_s(stamps or [None] * len(labels))
 
     def _common_extensions(self) -> set[str]:
         """Return the extensions that are over half as common among the files as the commonest one."""

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fabkit.api.arguments import FilePath, parse_choice
@@ -130,7 +131,8 @@ def _track_series(
         raise InputError(f"None of the {len(readings):,} spectra can be used. " * (len(readings) > 1) + cause)
     if isinstance(follower, FringeFollower) and (narrower := follower.restart_on_common_range(len(readings))):
         return _track_series(series, feature, narrower)
-    time_s, place_mm, file_notices = series.times_and_positions(labels)
+    is_read = np.array([reading.status != "bad-file" for reading in readings])
+    time_s, place_mm, file_notices = series.times_and_positions(labels, is_read)
     tracked = TrackedSeries(
         feature, [label.name for label in labels], time_s, place_mm, readings, first_and_last
     )

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fabkit.spectra.series.times import elapsed_s, header_timestamp, parse_timestamp
+from fabkit.spectra.series.times import elapsed_s, header_timestamp, parse_timestamp, timestamps_in_names
 
 
 @pytest.mark.parametrize(
@@ -9,6 +9,12 @@ from fabkit.spectra.series.times import elapsed_s, header_timestamp, parse_times
     [
         (["0 s", "t=1,5min", "R (t = 2 h)", "run_250ms", "1h30min", "-5 s"], [0, 90, 7200, 0.25, 5400, -5]),
         (["23:59:58.5", "00:00:01"], [0, 2.5]),
+        (["0:00:00", "16:00:00", "24:00:00", "47:00:00", "120:00:01"], [0, 57_600, 86_400, 169_200, 432_001]),
+        (["0:00:00", "23:00:00", "1 day, 2:00:00", "2 days 00:00:00"], [0, 82_800, 93_600, 172_800]),
+        (["00:00:00", "1.02:00:00", "2d 00:00:01"], [0, 93_600, 172_801]),
+        (["08:00:00", "22:00:00", "06:00:00", "21:00:00", "01:00:00"], 3600 * np.array([0, 14, 22, 37, 41])),
+        (["00:01:00", "23:59:00", "00:02:00"], [120, 0, 180]),
+        (["etch60s_0min", "etch5min_30s", "1min_90s", "5min_100ms"], [np.nan] * 4),
         (["11:59:00 AM", "1:00:00 PM"], [0, 3660]),
         (["05/01/2024 11:59:00 a. m.", "05/01/2024 1:00:00 p.m."], [0, 3660]),
         (["1.5e+02 s", "1E3 s", "t_-5s", "NaCl_1M_30s", "2D_3h"], [150, 1000, -5, 30, 10_800]),
@@ -41,3 +47,34 @@ def test_times_as_people_write_them(texts, seconds):
 def test_times_in_headers(form, step_s):
     times = elapsed_s([header_timestamp(form.format(digit)) for digit in (1, 2)])
     assert times[1] - times[0] == pytest.approx(step_s, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("names", "seconds"),
+    [
+        ("etch60s_0min etch60s_5min etch60s_10min", [0, 300, 600]),
+        ("etch5min_0s etch5min_30s etch5min_90s", [0, 30, 90]),
+        ("etch60s_30s etch60s_60s etch60s_1min30s", [30, 60, 90]),
+        ("0min_100ms 5min_100ms water", [0, 300, np.nan]),
+        ("ox1h_a_0s ox1h_a_30s", [0, 30]),
+        ("0s_int10ms 30s_int20ms", [0, 30]),
+        ("int_10ms int_20ms", [np.nan] * 2),
+        ("etch60s_1 etch60s_2", [np.nan] * 2),
+        ("1h10min 1h20min", [4200, 4800]),
+        ("0h_50min 1h_00min 1h_10min", [3000, 3600, 4200]),
+        ("s_00h00m00s s_23h59m00s s_23h59m30s", [60, 0, 30]),
+        ("00h10 23h58", [720, 0]),
+        ("02h00 06h00 22h00", [14_400, 28_800, 0]),
+        ("R_00-00-01-000 R_23-59-59-500", [1.5, 0]),
+        ("00h00m00s 08h00m00s 16h00m00s", [0, 28_800, 57_600]),
+        ("00h00m00s 00h10m00s 01h00m00s 20h00m00s", [0, 600, 3600, 72_000]),
+        ("00h00m00s 23h59m00s 25h00m00s", [0, 86_340, 90_000]),
+        ("00h00 01h00 02h00 04h00 22h00", [0, 3600, 7200, 14_400, 79_200]),
+        ("bsa_1h_10min bsa_1h_20min", None),
+        ("etch30s_0min etch60s_5min", None),
+        ("01h00 20h00", None),
+    ],
+)
+def test_times_are_taken_from_names_only_if_they_are_unambiguous(names, seconds):
+    stamps = timestamps_in_names(names.split())
+    assert (stamps and elapsed_s(stamps).tolist()) == (seconds and pytest.approx(seconds, nan_ok=True))
