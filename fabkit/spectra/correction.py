@@ -61,13 +61,16 @@ def find_clipped_points(values: Floats, full_scale: float | None = None) -> Bool
     return at_top & bool(np.any(drops > max(1.5 * decimal_resolution(values), 1e-4 * abs(top))))
 
 
-def find_saturated_points(spectrum: Curve) -> Bools:
-    """Return a mask of the points derived from a saturated reading, or clamped at the highest absorbance."""
+def find_saturated_points(spectrum: Curve, are_counts: bool = False) -> Bools:
+    """Return a mask of the points derived from a saturated reading, or clamped at the highest absorbance.
+
+    `are_counts` says that the values are a detector's counts, even if the curve does not.
+    """
     counts = spectrum.counts
     if counts is not None:
         scans = [scan for scan in (counts.sample, counts.reference) if scan is not None]
         return np.asarray(np.any([find_clipped_points(scan, counts.full_scale) for scan in scans], axis=0))
-    if spectrum.quantity in ("counts", "absorbance"):
+    if are_counts or spectrum.quantity in ("counts", "absorbance"):
         return find_clipped_points(spectrum.y)
     return np.zeros(spectrum.y.size, bool)
 

@@ -19,14 +19,14 @@ thresholds are heuristics.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import fft, signal
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Complexes, Floats
 from fabkit.spectra.noise import remove_spikes, white_noise_power
 
 MIN_FRINGES = 2.4
@@ -63,6 +63,8 @@ _LAMP_RIPPLE = 0.05
 """The contrast that a smooth lamp may imitate at three fringes. It falls as the cube of the count."""
 _NOISE_BINS = 80
 """The frequency bins over which noise is estimated: enough that the lamp's narrow peaks do not affect it."""
+_MIN_TRANSFER = 1e-3
+"""A floor that keeps the correction for `noise_transfer` finite beyond the spectrum's own resolution."""
 _MAX_ITERATIONS = 15
 """The most Gauss–Newton steps. A fit that needs more has started too far away, and is rejected."""
 
@@ -149,6 +151,14 @@ class WavenumberGrid:
         total = area[below] + (inside - k[below]) * (y[below] + at_edge) / 2 + (self.edges - inside) * at_edge
         return np.diff(total) * (self.size / self.span)
 
+    def noise_transfer(self, wavelength_nm: Floats) -> Floats:
+        """Return the factor by which `resample` attenuates white noise, at each whole number of cycles."""
+        positions = np.searchsorted(wavelength_nm, 1 / self.k[np.array([3, 5, 7]) * self.size // 10])
+        # The mean over several steps is that of a rounded axis too.
+        first, last = (np.clip(positions + offset, 0, len(wavelength_nm) - 1) for offset in (-8, 8))
+        steps = (1 / wavelength_nm[first] - 1 / wavelength_nm[last]) / (last - first) / self.span
+        return _noise_transfer(self.size, tuple(steps.round(6).clip(1e-6).tolist()))
+
     def remove_lamp(self, intensity: Floats, degree: int) -> tuple[Floats, Floats]:
         """Return the modulation, intensity / lamp − 1, and the weights for fitting it.
 
@@ -169,6 +179,20 @@ class WavenumberGrid:
         lamp *= np.exp((norms * (rows @ np.log(np.maximum(intensity / lamp, 0.5)))) @ rows)
         lamp *= (intensity / lamp) @ self.window / self.window.sum()
         return intensity / lamp - 1, self.window * lamp / (lamp + 0.3)
+
+
+@lru_cache(maxsize=8)
+def _noise_transfer(size: int, steps: tuple[float, ...]) -> Floats:
+    """Return the power transfer of linear interpolation and averaging in `size` bins, for 0 to size/2 cycles.
+
+    `steps` are typical spacings of the measured points, as fractions of the grid. At a spacing Δ, white noise
+    has a density proportional to Δ sinc⁴(fΔ) after interpolation. Averaging multiplies that by sinc²(f/size),
+    and sampling adds the aliases f + j·size. The result is 1 at zero frequency.
+    """
+    cycles = np.arange(size // 2 + 1) + size * np.arange(-8, 9)[:, None]
+    density = sum(step * np.sinc(cycles * step) ** 4 for step in steps) * np.sinc(cycles / size) ** 2
+    transfer: Floats = density.sum(axis=0)
+    return np.maximum(transfer / transfer[0], _MIN_TRANSFER)
 
 
 def make_grid(range_nm: tuple[float, float], wavelength_nm: Floats, values: Floats) -> WavenumberGrid:
@@ -201,9 +225,9 @@ class FringeTerm:
     """The mean of A under the window."""
     covariance: Floats
     """The covariance of `order`, if all the residuals at nearby frequencies were noise."""
-    noise_fraction: float
-    """The fraction of `covariance` that is due to white noise. The rest, such as the lamp's ripple, recurs in
-    the next spectrum.
+    residual_transform: Complexes
+    """The Fourier transform of the residuals, weighted as they are in the order. It is scaled so that a power
+    of 1 at the term's frequency would give `covariance`.
     """
     significance: float
     """The signal-to-noise ratio: the contrast divided by the residuals' amplitude at nearby frequencies."""
@@ -214,6 +238,18 @@ class FringeTerm:
     def count(self) -> float:
         """The number of fringes across the grid."""
         return float(self.order[1])
+
+    def white_noise_fraction(self, transfer: Floats) -> float:
+        """Return the fraction of `covariance` that is due to white noise, given the grid's `noise_transfer`.
+
+        The rest, such as the lamp's ripple, recurs in the next spectrum. The bins at the term's own peak are
+        skipped, because the fit has emptied them, and so are those in which resampling leaves little noise.
+        """
+        center = min(round(self.count), len(transfer) - 3)
+        bins = np.arange(center + 2, min(center + 2 + _NOISE_BINS, len(transfer)))
+        bins = bins[(transfer[bins] > 0.3 * transfer[center]) | (bins < center + 10)]
+        power = np.abs(self.residual_transform[bins]) ** 2 / transfer[bins]
+        return white_noise_power(power) * float(transfer[center])
 
 
 def _fit_terms(
@@ -269,11 +305,12 @@ def _fit_terms(
     have_merged = min(_separations(orders[:, 1])) < _MIN_SEPARATION
     if has_diverged or have_merged or not has_converged or contrasts.min() <= 0:
         return None
-    power = np.abs(fft.rfft((modulation - solution @ design) * weight)) ** 2
+    misfit = (modulation - solution @ design) * weight
+    power = np.abs(fft.rfft(misfit)) ** 2
     fitted, residual = [], modulation - np.sum(envelopes * cosines, axis=0)
     for term, (split, end) in enumerate(ends):
         order, contrast = orders[term], float(contrasts[term])
-        floor, noise = _residual_powers(power, order[1])
+        floor = _residual_power(power, order[1])
         influence = np.zeros((len(basis), grid.size))
         influence[: end - split] = inverse[split:end] @ weighted
         covariance = influence @ influence.T * floor / (weight @ weight)
@@ -284,10 +321,10 @@ def _fit_terms(
         is_significant = _exceeds_noise_and_lamp(order[1], contrast, significance) and all(
             _is_regular(order @ basis, order[1], view * cosines[term], weight) for view in views
         )
+        scale = np.linalg.norm(weight) / np.linalg.norm(weight * envelopes[term]) / np.sqrt(floor)
+        transform = fft.rfft(misfit * envelopes[term]) * scale
         fitted.append(
-            FringeTerm(
-                order, envelopes[term], contrast, covariance, noise / floor, significance, is_significant
-            )
+            FringeTerm(order, envelopes[term], contrast, covariance, transform, significance, is_significant)
         )
     return fitted
 
@@ -321,8 +358,8 @@ def _local_count_range(order: Floats) -> tuple[float, float]:
     return float(local.min()), float(local.max())
 
 
-def _residual_powers(power: Floats, count: float) -> tuple[float, float]:
-    """Return the mean power of the residuals' periodogram beside a term's peak, and its white-noise part.
+def _residual_power(power: Floats, count: float) -> float:
+    """Return the mean power of the residuals' periodogram beside a term's peak.
 
     The mean is taken from 2 to 8 bins on each side of the peak. The bins at the peak itself and below half
     its frequency are skipped, because the fit has emptied them.
@@ -330,8 +367,7 @@ def _residual_powers(power: Floats, count: float) -> tuple[float, float]:
     center = min(round(count), len(power) - 3)
     near = power[max(center - 8, center // 2 + 1) : center - 1].tolist()
     near += power[center + 2 : center + 9].tolist()
-    floor = sum(near) / len(near) + 1e-60
-    return floor, min(white_noise_power(power[center : center + _NOISE_BINS]), floor)
+    return float(sum(near) / len(near) + 1e-60)
 
 
 def _is_regular(order: Floats, count: float, product: Floats, weight: Floats) -> bool:
@@ -498,7 +534,9 @@ def _initial_guess(grid: WavenumberGrid, modulation: Floats, weight: Floats, cou
     order[1] += offset
     correlation = np.exp(-2j * np.pi * (order @ grid.order_basis)) @ (modulation * weight)
     contrast = float(2 * abs(correlation) / weight.sum())
-    return FringeTerm(order, np.full(grid.size, contrast), contrast, np.diag(0 * order), 1.0, 0.0, False)
+    return FringeTerm(
+        order, np.full(grid.size, contrast), contrast, np.diag(0 * order), np.zeros(0, complex), 0.0, False
+    )
 
 
 def _best_offset(weighted: Floats, orders: Floats, max_offset: float) -> tuple[int, float]:

@@ -164,7 +164,7 @@ def _corrected_values(
     keep_in_range(scan, choices, within)
     if not any_scale:
         require_relative_values(scan, choices)
-    scan.drop(find_saturated_points(scan.spectrum), "saturated-points", "saturated")
+    scan.drop(find_saturated_points(scan.spectrum, scan.unit == "counts"), "saturated-points", "saturated")
     values = (scaled_intensity if any_scale else fraction_of_reference)(scan, choices, within)
     quantity = _decide_quantity(scan, choices, any_scale)
     material = choices.reference_material
@@ -265,7 +265,9 @@ def prepare_level(
     with np.errstate(all="ignore"):
         scan = open_scan(file, _as_transmission(choices), within)
         keep_in_range(scan, choices, within)
-        scan.drop(find_saturated_points(scan.spectrum), "saturated-points", "saturated")
+        scan.drop(
+            find_saturated_points(scan.spectrum, scan.unit == "counts"), "saturated-points", "saturated"
+        )
         power, is_ratio = apply_dark_and_reference(scan, choices, within, any_scale=True)
         scan.drop(~np.isfinite(power), "undefined-points", "undefined")
     _note_assumptions(scan, choices)

@@ -104,7 +104,7 @@ def _track_series(
 
     A spectrum that cannot be used gets a row with the status "bad-file". If a tenth of the spectra cover a
     narrower range of wavelengths than the first, fringes are tracked again from the start, over the range
-    that they have in common.
+    that they have in common. So is a line, if the first one chosen has proved to be a glitch.
     """
     labels, readings, reading_notices = [], [], _ReadingNotices(scale_matters=feature == "fit")
     first_and_last: list[Series] = []
@@ -115,7 +115,8 @@ def _track_series(
                 raise measurement
             if isinstance(follower, FringeFollower | LineFollower):
                 measured = prepare(measurement._file, measurement._choices, any_scale=True)
-                readings.append(follower.read(measured.wavelength_nm, measured.values))
+                is_saturated = any(notice.code == "saturated-points" for notice in measured.notices)
+                readings.append(follower.read(measured.wavelength_nm, measured.values, is_saturated))
             else:
                 setup, span = film_conditions(follower.design, measurement)
                 observation = observe_film(measurement, setup, follower.film.sample, span, baseline)
@@ -129,8 +130,8 @@ def _track_series(
     if not first_and_last:
         cause = readings[0].note if readings else "No file holds a sample's spectrum. Check the names."
         raise InputError(f"None of the {len(readings):,} spectra can be used. " * (len(readings) > 1) + cause)
-    if isinstance(follower, FringeFollower) and (narrower := follower.restart_on_common_range(len(readings))):
-        return _track_series(series, feature, narrower)
+    if not isinstance(follower, FitTracker) and (successor := follower.restart(len(readings))):
+        return _track_series(series, feature, successor)
     is_read = np.array([reading.status != "bad-file" for reading in readings])
     time_s, place_mm, file_notices = series.times_and_positions(labels, is_read)
     tracked = TrackedSeries(

@@ -95,7 +95,7 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
         data={"feature": series.feature, **facts},
         headline=headline,
         finding=_finding(series, plotted),
-        outcome=f"Every row is in series.csv{f', and {marked:,} marked as doubtful or bad' * bool(marked)}.",
+        outcome=_outcome(series, values, marked, facts.get("shift_at_nm")),
         notices=list(_status_notices(series)),
         tables={"series": table},
         sections=lambda: _sections(series, plotted, facts.get("range_nm")),
@@ -143,6 +143,8 @@ def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
     if heading is None:
         return f"Of {spectra}, none gives a value."
     known = values[heading][np.isfinite(values[heading])]
+    if len(known) == 1 < len(series.names):
+        return f"Of {spectra}, only one gives a value."
     ends = (known.min(), known.max()) if _is_mapped(series) else known[[0, -1]]
     first, last = (replace(_blank_readout(heading), value=float(end)) for end in ends)
     if heading == "shift_nm":
@@ -156,6 +158,26 @@ def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
         return f"{shifts}: mostly in one jump to spectrum {row + 1:,}, and by {since} after it."
     subject = f"the {series.feature}" if heading == "position_nm" else f"“{first.name}”"
     return f"Over {spectra}, {subject} {'ranges' if _is_mapped(series) else 'goes'} from {first} to {last}."
+
+
+def _outcome(series: TrackedSeries, values: Mapping[str, Floats], marked: int, at_nm: float | None) -> str:
+    """Return the sentence that counts the marked rows, and explains any difference between the two 2nLs.
+
+    `at_nm` is the wavelength to which the shift of the fringes refers.
+    """
+    rows = f"row is in series.csv{f', and {marked:,} marked as doubtful or bad' * bool(marked)}."
+    if at_nm is None or not np.isfinite(values.get("shift_nm", np.nan)).any():
+        return f"Every {rows}"
+    known = (values[key][np.isfinite(values["shift_nm"])] for key in ("fringe_2nl_nm", "shift_nm"))
+    group, phase = (float(np.ptp(one) if _is_mapped(series) else one[-1] - one[0]) for one in known)
+    if abs(group - phase) < max(0.01 * abs(phase), 1.0):
+        return f"Every {rows}"
+    return (
+        f"The 2nL from the fringes' spacing {'varies' if _is_mapped(series) else 'changes'} by "
+        f"{replace(_READOUTS['shift_nm'], value=group)} instead, because it contains the group index and is "
+        f"noisier, whereas shift_nm comes from their phase and contains the phase index at {at_nm:.0f} nm; "
+        f"every {rows}"
+    )
 
 
 def _is_mapped(series: TrackedSeries) -> bool:

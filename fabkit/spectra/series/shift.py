@@ -33,7 +33,9 @@ from fabkit.spectra.fringes import (
     make_grid,
 )
 from fabkit.spectra.noise import low_relative_noise_slice
-from fabkit.spectra.series.reading import Reading
+from fabkit.spectra.series.artifacts import find_gaps
+from fabkit.spectra.series.phase_noise import PhaseNoise
+from fabkit.spectra.series.reading import OK, Reading
 
 _EXCESS_FRACTION = 0.04
 """The expected change of the excess as a fraction of a jump. It is that for a liquid, the commonest case."""
@@ -69,6 +71,10 @@ its spectra cover. A narrower range would hold too few fringes.
 """
 _MIN_SAFE_SEPARATION = 1.5
 """Two terms whose counts are closer than this, in fringes, may change places in a jump."""
+_MAX_GAP_FRINGES = 0.2
+"""The widest harmless gap in a spectrum. Interpolating across it biases the shift by about a nanometre, and
+the bias grows as the cube of the width.
+"""
 _NO_FRINGES = Reading(
     status="no-fringes",
     note=f"No fringes stand out. It takes more than {MIN_FRINGES:g} of them in the range.",
@@ -120,17 +126,17 @@ class OrderCounter:
         self.wavelength_nm = 1 / center_k
         # Its rows turn the fitted coefficients into the order, the group order and the dispersion excess.
         self._projection: Floats = np.array([weight, group, excess]) @ grid.order_basis.T
-        self._last = self._estimate(first)
+        self._last, self._noise = self._estimate(first), PhaseNoise()
         self._first = self._order = self._last.order
         self._excess = self._last.group - self._order
         self._excess_variance = self._last.group_variance + _LAMP_ERROR**2
 
-    def advance(self, term: FringeTerm) -> OpticalThickness:
+    def advance(self, term: FringeTerm, transfer: Floats) -> OpticalThickness:
         """Return the optical thickness for the next spectrum's term, and update the filter.
 
         Of the three nearest orders that the phase allows, the most probable is taken. It is certain if it
         beats the next by `_CERTAIN_LOG_ODDS`, and agrees with the prediction to a quarter of a fringe plus
-        two standard deviations of the measured group order.
+        two standard deviations of the measured group order. `transfer` is the grid's `noise_transfer`.
         """
         current = self._estimate(term)
         change, change_variance = _change_of_excess(self._last, current)
@@ -152,7 +158,7 @@ class OrderCounter:
         gain = prior_variance / (prior_variance + measured_variance) if is_certain else 1.0
         self._last, self._order = current, order
         self._excess, self._excess_variance = expected + gain * innovation, gain * measured_variance
-        error, at_nm = (current.order_variance * term.noise_fraction) ** 0.5, self.wavelength_nm
+        error, at_nm = self._noise.variance(term, current.order_variance, transfer) ** 0.5, self.wavelength_nm
         shift_nm = (order - self._first) * at_nm
         return OpticalThickness(current.group * at_nm, shift_nm, error * at_nm, is_certain)
 
@@ -204,7 +210,7 @@ class FringeFollower:
             return {}
         return {"range_nm": self._grid.range_nm, "shift_at_nm": self._counters[""].wavelength_nm}
 
-    def restart_on_common_range(self, spectra: int) -> "FringeFollower | None":
+    def restart(self, spectra: int) -> "FringeFollower | None":
         """Return a new follower for the range that the spectra have in common, or None.
 
         `spectra` is the number read so far. The result is None if fewer than a tenth of them failed to cover
@@ -216,8 +222,11 @@ class FringeFollower:
         is_wide = 1 / max(lows) - 1 / min(highs) > _MIN_COMMON_FRACTION * self._grid.span
         return FringeFollower(self._is_range_given, (max(lows), min(highs))) if is_wide else None
 
-    def read(self, wavelength_nm: Floats, values: Floats) -> Reading:
-        """Return 2nL and its shift for the next spectrum, whose wavelengths must ascend."""
+    def read(self, wavelength_nm: Floats, values: Floats, is_saturated: bool = False) -> Reading:
+        """Return 2nL and its shift for the next spectrum, whose wavelengths must ascend.
+
+        `is_saturated` says whether saturated points have been left out of it.
+        """
         is_first = self._grid is None
         grid = self._grid or self._initialize(wavelength_nm, values)
         if grid is None:
@@ -234,7 +243,16 @@ class FringeFollower:
             )
             return Reading(status="range-differs", note=note)
         terms = self._terms if is_first else self._next_terms(grid, wavelength_nm, values)
-        return self._make_reading(terms) if terms else _NO_FRINGES
+        if not terms:
+            return _NO_FRINGES
+        reading = self._make_reading(terms, wavelength_nm)
+        if reading.status == OK and (gap := _widest_gap(grid, wavelength_nm, terms[0])):
+            note = (
+                f"Its points from {gap[0]:.5g} to {gap[1]:.5g} nm are "
+                f"{'saturated' if is_saturated else 'missing'}, which may bias the shift."
+            )
+            return Reading(reading.values, "clipped" if is_saturated else "gapped", note)
+        return reading
 
     def notices(self) -> Iterator[Notice]:
         """Yield the notices about the range and the layers that were chosen."""
@@ -299,16 +317,17 @@ class FringeFollower:
             grid, self._grid, self._terms = finer, finer, []
         return find_fringes(grid, wavelength_nm, values)
 
-    def _make_reading(self, terms: list[FringeTerm]) -> Reading:
+    def _make_reading(self, terms: list[FringeTerm], wavelength_nm: Floats) -> Reading:
         """Advance each layer's order counter with its term, and return the row for this spectrum."""
         columns, doubts, before = {}, [], list(self._counts.values())
         is_crowded = any(
             0 < abs(count - other) < _MIN_SAFE_SEPARATION for count, other in combinations(before, 2)
         )
-        matched = dict(self._match_terms(terms))
+        assert self._grid is not None
+        matched, transfer = dict(self._match_terms(terms)), self._grid.noise_transfer(wavelength_nm)
         for suffix, term in matched.items():
             counter = self._counters[suffix]
-            thickness = counter.advance(term)
+            thickness = counter.advance(term, transfer)
             columns[f"fringe_2nl{suffix}_nm"] = thickness.group_nm
             columns[f"shift{suffix}_nm"] = thickness.shift_nm
             columns[f"shift{suffix}_stderr_nm"] = thickness.shift_stderr_nm
@@ -352,6 +371,16 @@ class FringeFollower:
         for suffix, index, mismatch in zip(self._counts, indices, table.min(axis=1), strict=True):
             if mismatch < 0.15 and (indices.count(index) == 1 or not self._is_double):
                 yield suffix, terms[index]
+
+
+def _widest_gap(grid: WavenumberGrid, wavelength_nm: Floats, term: FringeTerm) -> list[float]:
+    """Return the ends in nm of the widest gap, or [] if it is under `_MAX_GAP_FRINGES` after windowing."""
+    gaps = find_gaps(wavelength_nm)
+    if not gaps.size:
+        return []
+    weight = np.interp((1 / gaps).mean(axis=1), grid.k, grid.window, left=0, right=0)
+    fringes = (1 / gaps[:, 0] - 1 / gaps[:, 1]) / grid.span * term.count * weight ** (1 / 3)
+    return list(gaps[fringes.argmax()]) if fringes.max() > _MAX_GAP_FRINGES else []
 
 
 def _terms_by_suffix(terms: Sequence[FringeTerm]) -> dict[str, FringeTerm]:
