@@ -23,6 +23,8 @@ _NEGLIGIBLE_GAIN = 0.005
 """A smaller predicted gain in the objective's logarithm is not pursued, since the grid changes it more."""
 _STEP_PENALTY = 0.5
 """The cost in that logarithm of a squared step. It keeps parameters that hardly matter where they are."""
+_GOOD_ENOUGH = 0.22
+"""A greater maximum needs no second search. Published slow-light waveguides have n_g Δλ/λ of about 0.3."""
 _SAMPLES = 60
 """The number of random points that are tried in the trust region, so that a step can reach another ridge."""
 
@@ -34,7 +36,23 @@ def climb_predictions(
 
     A step that would violate a clearance goes to the nearest allowed design, and the steps end when such a
     one gains nothing, or when `should_stop` holds for the current design. Other constraints are ignored.
+    If the maximum is a poor one, a second search starts on the opposite side of the first design.
     """
+    first = _climb(trials, start, space, key, should_stop)
+    point = space.scaled(start.values)
+    away = point - space.scaled(first[0].values)
+    if first[0].figures[key] > _GOOD_ENOUGH or not away.any() or should_stop(first[0]):
+        return first
+    opposite = space.nearest_allowed((point + _MAX_RADIUS * away / np.abs(away).max()).clip(0, 1))
+    if opposite is None or not (restart := trials.evaluate(space.values_at(opposite), start)).figures:
+        return first
+    return max(first, _climb(trials, restart, space, key, should_stop), key=lambda end: end[0].figures[key])
+
+
+def _climb(
+    trials: Trials, start: Trial, space: DesignSpace, key: str, should_stop: Callable[[Trial], bool]
+) -> tuple[Trial, bool]:
+    """Return the local maximum that the steps reach from one design, as `climb_predictions` does."""
     current, radius = start, _FIRST_RADIUS
     start.is_accepted = True
     while radius > _MIN_RADIUS and not should_stop(current):

@@ -143,6 +143,10 @@ OF_EXAMPLES = {
     "one-sine": ("a narrow band at {} nm", brightest_nm),
     "parabola": ("in {} layers", layer_count),
     "triangle": ("in {} layers", layer_count),
+    "slow-light-waveguide": (
+        "n_g Δλ/λ of {} at",
+        lambda folder: result(folder)["summary"]["group_index_bandwidth_product"],
+    ),
     "deep-etch": ("TE gap on {} nm", gap_middle_nm),
 }
 """A phrase of the example's first line, and its figure from the run's folder."""

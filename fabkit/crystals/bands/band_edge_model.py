@@ -155,27 +155,28 @@ class _Perturbation:
             max(parts, key=lambda name: parts[name].lower),
             min(parts, key=lambda name: parts[name].upper),
         )
-        shifts = {name: self._edge_shifts(name, gap.below[name], parts[name].midgap) for name in set(owners)}
+        shifts = {name: self._edge_shifts(name, gap.below[name], parts[name]) for name in set(owners)}
         return np.column_stack([shifts[name][:, side] for side, name in enumerate(owners)])
 
-    def _edge_shifts(self, polarization: Polarization, band: int, frequency: float) -> Floats:
-        """Return the shifts (parameters, 2) of the edges of the gap above a band, near this a/λ.
+    def _edge_shifts(self, polarization: Polarization, band: int, corrected: Gap) -> Floats:
+        """Return the shifts (parameters, 2) of the edges of the `corrected` gap, which lies above a band.
 
         With dispersion, the shift s at fixed ε becomes (s + (F − 1) δln a) / F, where F is the factor by
         which dispersion raises the group index.
         """
         solved, bands = self.solved, self.solved.crystal.bands[polarization]
         gap = solved.crystal.gap({polarization: band})
-        structures = [*self.structures, self._dispersed(solved.structure, frequency)]
+        dispersed = [self._dispersed(solved.structure, edge) for edge in (corrected.lower, corrected.upper)]
+        structures = [*self.structures, *dispersed]
         if isinstance(bands, SlabBands):
             shifts = edge_shifts(bands, gap, self._changes(structures))
         else:
             cells = [one.fabricated_cell(solved.wavelength_nm) for one in structures]
             lower, upper = (first_order_shifts(bands, np.array(k), cells) for k in (gap.lower_k, gap.upper_k))
             shifts = np.column_stack([lower[:, band - 1], upper[:, band]])
-        factors = 1 - shifts[-1] / _DISPERSION_STEP
+        factors = 1 - shifts[-2:].diagonal() / _DISPERSION_STEP
         return np.asarray(
-            (self.perturbed.differences(shifts[:-1]) + np.outer(self.period_changes, factors - 1)) / factors
+            (self.perturbed.differences(shifts[:-2]) + np.outer(self.period_changes, factors - 1)) / factors
         )
 
     def _log_group_index_changes(self, gap: Gap, log_wavelength_changes: Floats) -> Floats:

@@ -78,7 +78,10 @@ class Dispersion:
         The slope of a tabulated index jumps at each entry, which would add noise to a derivative.
         """
         weights = np.where(np.abs(self.frequency / frequency - 1) < 0.15, 1, 1e-6)
-        dense, degree = np.linspace(*self.frequency[[0, -1]], 20_000), min(2, len(self.frequency) - 1)
+        dense, degree = (
+            np.linspace(self.frequency[0], self.frequency[-1], 20_000),
+            min(2, len(self.frequency) - 1),
+        )
         parabolas = {
             label: np.polyval(np.polyfit(self.frequency, change, degree, w=weights), dense)
             for label, change in self.log_changes.items()

@@ -14,6 +14,7 @@ from scipy.interpolate import CubicSpline
 
 from fabkit.core.arrays import Floats, true_runs
 from fabkit.crystals.defects.solve import GuidedBand
+from fabkit.solvers.slab.defects.band_tracking import K_STEP
 
 TOLERANCE = 0.1
 """The fraction by which the group index may depart from its nominal value."""
@@ -23,16 +24,19 @@ MIN_GROUP_INDEX = 10.0
 It is about twice that of a silicon strip waveguide. Without a limit, the fast part of a band would often have
 the greatest n_g Δλ/λ.
 """
+MAX_LOSS = 1e-4
+"""A mode that leaks into the other polarisation with a greater 1/Q does not count as slow light. At a group
+index of 30 that is 50 dB/mm, and the leakage also makes the group index depend on the supercell."""
 SAMPLES = 1000
 """The number of wavenumbers at which a band is sampled. A range at n_g = 100 then spans about ten."""
 _MAX_GROUP_INDEX = 300.0
 """The greatest nominal group index that is tried. Disorder localises light well before that."""
+_SMOOTH_TOLERANCE = 0.085
+"""The tolerance in `smooth_product`. The ripple of an optimised band then stays near 6%, which leaves room
+for the error of a coarse grid. With the full tolerance the band is slightly wider, and more easily split."""
 _PENALTY_LENGTH = 0.012
-"""The range of k over which a group index at its limit lowers the weight in `smooth_product` e-fold.
-
-With it, the ripple of an optimised band stays near 7%, which leaves room for the error of a coarse grid. A
-greater value gives a slightly wider band, which is more easily split.
-"""
+"""The range of k over which a group index at its limit lowers the weight in `smooth_product` e-fold. It is
+about the width of a ripple."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,7 @@ class SampledBand:
         between them. The bandwidth is the square root of the integral of that weight over both ln ω. For
         sharp limits, that would be the width of the range, or the root sum of squares of several.
         """
-        low, high = math.log(1 - TOLERANCE), math.log(1 + TOLERANCE)
+        low, high = math.log(1 - _SMOOTH_TOLERANCE), math.log(1 + _SMOOTH_TOLERANCE)
         speeds = np.maximum(np.abs(self.velocities[1:] + self.velocities[:-1]) / 2, 1e-9)
         deviations = (-2 * np.log(group_index * speeds) - low - high) / (high - low)
         penalties = deviations**8 * np.abs(np.diff(self.k)) / _PENALTY_LENGTH + 1e-12
@@ -137,9 +141,12 @@ def best_group_index(product: Callable[[float], float]) -> float:
 
 
 def sample_band(band: GuidedBand) -> SampledBand:
-    """Return a solved band at `SAMPLES` wavenumbers."""
+    """Return a solved band at `SAMPLES` wavenumbers. Where it leaks, its velocity is set to that of light."""
     k = np.linspace(band.mode.k[0], band.mode.k[-1], SAMPLES)
-    return SampledBand(k, *CubicSpline(band.mode.k, [band.frequencies, band.velocities], axis=1)(k))
+    frequencies, velocities = CubicSpline(band.mode.k, [band.frequencies, band.velocities], axis=1)(k)
+    return SampledBand(
+        k, frequencies, np.where(np.interp(k, band.mode.k, band.mode.losses) > MAX_LOSS, 1, velocities)
+    )
 
 
 def slow_light_band(band: GuidedBand) -> SlowLightBand | None:
@@ -160,6 +167,8 @@ def slow_light_band(band: GuidedBand) -> SlowLightBand | None:
         sampled.widest_range(group_index, TOLERANCE + sign * errors.clip(0, TOLERANCE)) for sign in (-1, 1)
     )
     product_error = max(abs(getattr(other, "product", 0.0) - slow.product) for other in others)
+    if slow.k[0] == mode.k[0] > 0:  # The range ends with the band, whose end is known only to one step.
+        product_error += K_STEP / 2 / slow.center
     return replace(slow, group_index_error=error, product_error=product_error)
 
 
@@ -172,4 +181,6 @@ def describe_missing_band(band: GuidedBand) -> str:
         f"The first band of defects.{band.index} has no range with a group index {wanted}. Where it is below "
         f"the light line and in the band gap, its listed group index runs from {lowest:.3g} to "
         f"{highest:.3g}. Set slow_light_group_index in that range, or change the waveguide."
+        + " The part that leaks into the other polarisation does not count."
+        * bool(band.mode.losses.max() > MAX_LOSS)
     )

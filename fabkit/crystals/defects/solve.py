@@ -188,7 +188,8 @@ class GuidedBand(ScaledMode[WaveguideBand]):
 
         The corrections for dispersion and for the period vary along the band, and so add to its slope.
         """
-        mode, log_changes = self.mode, dict[Hashable, Any](period=math.log(self.period_ratio))
+        mode = self.mode
+        log_changes: dict[Hashable, Any] = {"period": math.log(self.period_ratio)}
         if (table := self.dispersion) is not None:
             for label, change in table.log_changes.items():
                 log_changes[label] = np.interp(self.frequencies / self.period_ratio, table.frequency, change)
@@ -357,10 +358,13 @@ def _default_polarization(spec: LatticeSpec, period_nm: float | None, wavelength
     return "TM" if spec.periodicity == "crystal" and motif_of(cell).host_epsilon == cell.epsilons[0] else "TE"
 
 
-def solve_defects(solved: SolvedCell, start: WarmStart | None = None) -> DefectModes:
+def solve_defects(
+    solved: SolvedCell, start: WarmStart | None = None, cutoffs_only: bool = False
+) -> DefectModes:
     """Return the modes of all the spec's defects. Those that differ only in position are solved once.
 
-    InputError is raised if the crystal has no host gap, or if a supercell would not fit in memory.
+    With `cutoffs_only`, waveguides' group indices are not converged. InputError is raised if the crystal has
+    no host gap, or if a supercell would not fit in memory.
     """
     spec, dispersion, gaps = solved.spec, solved.dispersion, host_gaps(solved)
     if not gaps:
@@ -386,7 +390,7 @@ def solve_defects(solved: SolvedCell, start: WarmStart | None = None) -> DefectM
                 if defect.is_waveguide:
                     below = gap.below[polarization]
                     gap_at_k = partial(projected_gap, projected(polarization), below, window)
-                    bands = solve_waveguide(model.structure, window, gap_at_k, *settings)
+                    bands = solve_waveguide(model.structure, window, gap_at_k, *settings, cutoffs_only)
                     waveguides += [GuidedBand(i, model, dispersion, band) for i in indices for band in bands]
                 else:
                     followed = start.mode_for(indices[0], model.structure) if start else None

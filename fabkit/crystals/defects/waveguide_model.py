@@ -19,7 +19,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.threads import single_blas_thread
 from fabkit.crystals.bands.dispersion import Dispersion
 from fabkit.crystals.bands.period import COARSE_ACCURACY, material_wavelength_nm
-from fabkit.crystals.defects.slow_light import SAMPLES, SampledBand, best_group_index
+from fabkit.crystals.defects.slow_light import MAX_LOSS, SAMPLES, SampledBand, best_group_index
 from fabkit.crystals.defects.solve import (
     correct_frequencies,
     host_gaps,
@@ -207,6 +207,7 @@ def _search(design: LatticeSpec, perturbed: Sequence[LatticeSpec], values: Float
         sector = replace(
             sector, resolution=RESOLUTIONS[1 if is_round and design.bands.accuracy >= 1e-3 else 2]
         )
+        sector = replace(sector, grid=sector.supercell.grid_shape(sector.resolution))
         if not all(_model_of(other, model).structure.geometry.mirrors[1] for other in perturbed):
             sector = replace(sector, parities=(0, 0))
         gap_at_k = partial(projected_gap, project_bands(host, polarization), gap.below[polarization], window)
@@ -227,10 +228,10 @@ def _follow(nearby: _State, design: LatticeSpec, values: Floats) -> _State:
 
 
 def _track(state: _State) -> tuple[list[ReferenceMode], _Band]:
-    """Return the modes along the band wherever it is bound and below the light line, and the band itself."""
-    model, points = state.model, track_band(state.mode, lambda k: (0.0, math.inf))
+    """Return the modes along the band as far as it is guided and does not leak, and the band itself."""
+    model, points = state.model, track_band(state.mode, lambda k: (0.0, math.inf), MAX_LOSS)
     if len(points) < 4:
-        raise LostModeError("The waveguide's band is guided over too short a range of k.")
+        raise LostModeError("The waveguide's band is guided without leakage over too short a range of k.")
     labels = list(state.dispersion.log_changes) if state.dispersion else []
     steps = model.perturbations(state.dispersion) if labels else {}
     shifts = band_shifts(points, [steps[label][0] for label in labels])

@@ -73,7 +73,9 @@ def simulate_features(spec: LatticeSpec, near_nm: float) -> list[SimulatedFeatur
     solved = solve_host(spec, near_nm, kind)
     has_waveguide = any(defect.is_waveguide for defect in spec.defects)
     edges = [] if has_waveguide else list(_band_edges(solved, kind))
-    return edges + list(_defect_features(solve_defects(solved)) if spec.defects and host_gaps(solved) else ())
+    if not (spec.defects and host_gaps(solved)):
+        return edges
+    return edges + list(_defect_features(solve_defects(solved, cutoffs_only=True)))
 
 
 def _defect_features(modes: DefectModes) -> Iterator[SimulatedFeature]:

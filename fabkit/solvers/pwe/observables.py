@@ -20,7 +20,7 @@ from fabkit.geometry.zone import nearest_images, shortest_vectors
 from fabkit.solvers.numerics.linalg import Fields
 from fabkit.solvers.permittivity.slices import medium_like
 from fabkit.solvers.permittivity.smoothing import inverse_permittivity_tensor
-from fabkit.solvers.pwe.eigen import lowest_modes
+from fabkit.solvers.pwe.eigen import block_size, lowest_modes
 from fabkit.solvers.pwe.extrema import BandSurfaces
 from fabkit.solvers.pwe.operators import te_problem, tm_problem
 from fabkit.solvers.pwe.reduced import ReducedBands, pencil_matrices
@@ -142,9 +142,12 @@ def first_order_shifts(bands: ReducedBands, k_point: Floats, cells: Sequence[Cel
     of u† B u for TM, with the mode u held fixed.
     """
     folded, count = bands.fold(k_point[None])[0], len(bands.errors)
-    modes = np.linalg.eigh(pencil_matrices(bands.pencil, folded))[1][0, :, :count]
-    # The modes at this k-point are the only basis that is needed.
-    own = replace(bands, fields=modes.T @ bands.fields, pencil=bands.pencil[:, :count, :count])
+    guess = (
+        np.linalg.eigh(pencil_matrices(bands.pencil, folded))[1][0, :, : block_size(count)].T @ bands.fields
+    )
+    # A shift's error is first order in that of the field, so the modes are converged in the full basis.
+    modes = lowest_modes(bands.problem, folded[0], guess, count, 1e-7).fields[:count]
+    own = replace(bands, fields=modes.astype(bands.fields.dtype), pencil=bands.pencil[:, :count, :count])
     media = [bands.medium, *(medium_like(bands.medium, cell) for cell in cells)]
     energies = np.array(
         [pencil_matrices(_energy_pencil(own, medium), folded)[0].diagonal().real for medium in media]

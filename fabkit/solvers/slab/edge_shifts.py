@@ -33,7 +33,7 @@ _PAIR_TOLERANCE = 1e-11
 The change of their splitting is the small difference of two shifts, whose errors are first order in those of
 the fields. The tolerance of the frequencies themselves would leave it 10% wrong.
 """
-_LIGHT_LINE_STEP = 0.004
+_LIGHT_LINE_STEP = 0.001
 """The fraction by which the k-point of an edge on the light line is moved to where its mode is guided.
 
 The shift errs in proportion to it, while a smaller one leaves the mode too weakly guided to be resolved.

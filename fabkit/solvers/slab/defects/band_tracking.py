@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.solvers.numerics.linalg import to_double_precision
 from fabkit.solvers.slab.defects import observables
 from fabkit.solvers.slab.defects.discretization import Discretization, ReferenceMode, Window
 from fabkit.solvers.slab.defects.operator import build_operator
@@ -17,11 +18,11 @@ from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 
 K_STEP = 0.005
 """The spacing in k at which bands are listed, and the smallest step along a band."""
-SLOPE_TOLERANCE = 1e-8
+SLOPE_TOLERANCE = 1e-9
 """The squared relative error of a field from which a group velocity is taken.
 
 The velocity's error is first order in that of the field. At a group index of 50 it is 4% with the
-eigensolver's default tolerance, and 0.1% with this one.
+eigensolver's default tolerance, and under 0.1% with this one.
 """
 MIN_BAND_OVERLAP = 0.6
 """The least overlap of one band's fields at neighbouring k-points.
@@ -74,11 +75,14 @@ def follow_mode(
     return followed if is_same_band else None
 
 
-def track_band(start: ReferenceMode, gap: Callable[[float], Window]) -> list[ReferenceMode]:
+def track_band(
+    start: ReferenceMode, gap: Callable[[float], Window], max_loss: float = np.inf
+) -> list[ReferenceMode]:
     """Return the modes of the band through `start` by ascending k, as far as it is guided on each side.
 
     A mode is guided if it is bound, lies below the light line, and lies in the range of a/λ that `gap` gives
-    for its k. A step that fails is shortened, so each end of the band is located to within `K_STEP`.
+    for its k. Its 1/Q must also be under `max_loss`. A step that fails is shortened, so each end of the band
+    is located to within `K_STEP`.
     """
     discretization = start.discretization
 
@@ -87,14 +91,14 @@ def track_band(start: ReferenceMode, gap: Callable[[float], Window]) -> list[Ref
         return low < frequency < min(high, guided_limit(discretization.structure, k))
 
     def next_mode(points: list[ReferenceMode], direction: int) -> ReferenceMode | None:
-        known = np.array([(wavenumber(point), point.frequency) for point in points[-3:]]).T
-        extrapolation = np.polyfit(*known, known.shape[1] - 1)
+        known_k, known = np.transpose([(wavenumber(point), point.frequency) for point in points[-3:]])
+        extrapolation = np.polyfit(known_k, known, len(known) - 1)
         for stride in range(_STRIDE, 0, -1):
             k = round(wavenumber(points[-1]) + direction * stride * K_STEP, 9)
             guess = float(np.polyval(extrapolation, k))
             if 0 <= k <= 0.5 and is_guided(k, guess):
                 point = follow_mode(points[-1], discretization, k, guess)
-                if point is not None and is_guided(k, point.frequency):
+                if point is not None and is_guided(k, point.frequency) and point.mode.losses[0] < max_loss:
                     return point
         return None
 
@@ -110,7 +114,8 @@ def band_shifts(points: Sequence[ReferenceMode], structures: Sequence[DefectStru
     """Return Δln ω of a band's modes in each slightly different structure, with shape (structures, modes).
 
     These are first-order shifts, by the Hellmann–Feynman theorem. If a structure's supercell is wider, the
-    grid is stretched with it.
+    grid is stretched with it. A bandwidth depends on their second derivative along k, so they are computed in
+    double precision.
     """
     base = points[0].discretization
     supercells = [Supercell(structure, base.columns, base.rows) for structure in structures]
@@ -123,5 +128,6 @@ def band_shifts(points: Sequence[ReferenceMode], structures: Sequence[DefectStru
                 for axis, length in zip(operator.axes, supercell.lengths, strict=True)
             )
             others.append(build_operator(supercell, (x, y), base.degree, 0.0, operator))
-        shifts[:, column] = observables.first_order_shifts(point.mode, others)[:, 0]
+        mode = replace(point.mode, fields=to_double_precision(point.mode.fields))
+        shifts[:, column] = observables.first_order_shifts(mode, others)[:, 0]
     return shifts

@@ -82,6 +82,7 @@ class WaveguideBand:
         k: the ascending wavenumbers.
         frequencies, velocities: a/λ, and the group velocity in units of c, at each k.
         velocity_errors: the estimated error of each velocity. It is NaN for all but a waveguide's first band.
+        losses: the 1/Q of leakage into the other polarisation, which a film without a mirror plane in z has.
         frequency_error: the estimated relative error of a frequency.
         parity: the parity of Hz (TE) or Ez (TM) under y → −y, or 0 without that mirror.
         derivatives: ∂ln ω/∂p at each k, for the parameter p of each perturbation.
@@ -95,6 +96,7 @@ class WaveguideBand:
     frequencies: Floats
     velocities: Floats
     velocity_errors: Floats
+    losses: Floats
     frequency_error: float
     parity: int
     derivatives: Mapping[Hashable, Floats]
@@ -110,13 +112,14 @@ def solve_waveguide(
     projected_gap: Callable[[float], Window],
     accuracy: float,
     perturbations: Perturbations,
+    cutoffs_only: bool = False,
 ) -> list[WaveguideBand]:
     """Return the bands that enter the gap `window`, aiming at a relative error of `accuracy` in frequency.
 
     `window` is the lower and upper frequency of the crystal's band gap. `projected_gap(k)` is the gap of the
     projected band structure at one k, in which a band is followed beyond `window`. Even bands come first.
     Within a parity, those that reach the zone edge come first, and then the order is by the frequency at the
-    last k.
+    last k. With `cutoffs_only`, the group velocities are not converged, which takes about half the time.
     """
     sectors = initial_discretizations(structure, window)
     found: list[tuple[list[ReferenceMode], float]] = []
@@ -142,12 +145,14 @@ def solve_waveguide(
             found += zip(chains, errors.sum(axis=1).tolist(), strict=True)
             update(done + 1, "")
         found.sort(key=lambda entry: _band_order(entry[0][-1]))
-        return [
-            _interpolate_band(
-                *_converged_chain(chain, projected_gap if number == 0 else None), error, perturbations
-            )
-            for number, (chain, error) in enumerate(found)
-        ]
+        bands = []
+        for chain, error in found:
+            if cutoffs_only:
+                solved = _rough_chain(chain, is_first=not bands)
+            else:
+                solved = _converged_chain(chain, None if bands else projected_gap)
+            bands.append(_interpolate_band(*solved, error, perturbations))
+    return bands
 
 
 def first_band_mode(
@@ -252,10 +257,7 @@ def _converged_chain(
     ]
     spline, previous = _dispersion_spline(chain), None
     for attempt in range(_MAX_VELOCITY_ROUNDS if projected_gap else 0):
-        last, current = chain[-1], chain[-1].discretization
-        current = replace(current, bloch_phases=(wavenumber(last), 0.5 - current.bloch_phases[1]))
-        finer = (current.with_larger_supercell() if attempt else current).with_finer_grid(last.frequency)
-        start = finer and follow_mode(last, finer, wavenumber(last), last.frequency)
+        start = _refined_mode(chain[-1], is_wider=attempt > 0)
         tracked_chain = track_band(start, projected_gap) if start and projected_gap else []
         # A band that is lost before the earlier one's second k-point would be listed incompletely.
         if len(tracked_chain) < 2 or wavenumber(tracked_chain[0]) > wavenumber(chain[1]):
@@ -265,6 +267,26 @@ def _converged_chain(
         if (changes < _VELOCITY_ACCURACY * np.maximum(np.abs(spline(k, 1)), _SMALL_VELOCITY)).all():
             break
     return chain, spline, previous
+
+
+def _rough_chain(
+    chain: Sequence[ReferenceMode], is_first: bool
+) -> tuple[Sequence[ReferenceMode], CubicHermiteSpline, None]:
+    """Return a band as `_converged_chain` does, with the first one merely scaled to its refined cutoff."""
+    spline, refined = (
+        _dispersion_spline(chain),
+        _refined_mode(chain[-1], is_wider=False) if is_first else None,
+    )
+    ratio = refined.frequency / chain[-1].frequency if refined else 1.0
+    return chain, CubicHermiteSpline(spline.x, ratio * spline(spline.x), ratio * spline(spline.x, 1)), None
+
+
+def _refined_mode(point: ReferenceMode, is_wider: bool) -> ReferenceMode | None:
+    """Return a mode on the next grid with the opposite boundary condition along y, or None if that fails."""
+    k, y_phase = point.discretization.bloch_phases
+    other = replace(point.discretization, bloch_phases=(k, 0.5 - y_phase))
+    finer = (other.with_larger_supercell() if is_wider else other).with_finer_grid(point.frequency)
+    return follow_mode(point, finer, k, point.frequency) if finer else None
 
 
 def _slope_changes(spline: CubicHermiteSpline, previous: CubicHermiteSpline) -> tuple[Floats, Floats]:
@@ -309,6 +331,7 @@ def _interpolate_band(
         spline(k),
         spline(k, 1) * pitch,
         slope_errors * pitch,
+        np.interp(k, solved_k, [abs(point.mode.losses[0]) for point in chain]),
         error,
         last.discretization.reported_parities[1],
         {key: np.interp(k, solved_k, [each[key][0] for each in derivatives]) for key in steps},
