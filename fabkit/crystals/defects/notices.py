@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from fabkit.core.errors import Notice
-from fabkit.crystals.defects.solve import CavityResonance, DefectMode, DefectModes
+from fabkit.crystals.defects.solve import CavityResonance, DefectMode, DefectModes, by_priority
 from fabkit.masks.layout.assembly import Layout
 from fabkit.masks.tiling.defects import SurroundingCrystal
 from fabkit.solvers.slab.defects.candidates import MAX_MODES
@@ -56,6 +56,14 @@ def defect_notices(spec: LatticeSpec, modes: DefectModes, layout: Layout | None)
                 f"ten periods. Use {change}, or a crystal with a wider gap.",
             )
             continue
+        usual = by_priority([one for one in modes.cavities if one.index == index], follows=False)
+        if usual and usual[0] is not main:
+            yield Notice(
+                "mode-followed",
+                f"The main mode of defects.{index} is the one that was followed from the earlier design, at "
+                f"a/λ = {main.frequency:.4f}. A run of this design alone would choose the one at "
+                f"{usual[0].frequency:.4f}.",
+            )
         yield from _convergence_notices(main, spec.bands.accuracy)
         yield from _coupling_notices(main, spec)
         if layout is not None:

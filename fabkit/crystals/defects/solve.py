@@ -288,13 +288,13 @@ def _lattice_keys(spec: LatticeSpec) -> dict[str, Any]:
     return vars(spec) | {"defects": [bool(defect.max_modes) for defect in spec.defects]}
 
 
-def by_priority(modes: Sequence[CavityResonance]) -> list[CavityResonance]:
-    """Return the modes of one cavity in the order of `main_mode.priority_order`, or a followed one first."""
+def by_priority(modes: Sequence[CavityResonance], follows: bool = True) -> list[CavityResonance]:
+    """Return the modes of one cavity by priority. If it `follows` a warm start, that mode is first."""
     if not modes:
         return []
     frequencies, localizations = np.transpose([(one.frequency, one.mode.localization) for one in modes])
     order = priority_order(modes[0].model.structure.is_beam, frequencies, localizations)
-    return sorted((modes[index] for index in order), key=lambda one: not one.mode.is_followed)
+    return sorted((modes[index] for index in order), key=lambda one: not (follows and one.mode.is_followed))
 
 
 def solve_needed_bands(spec: LatticeSpec, solve: Callable[[LatticeSpec], SolvedCell]) -> SolvedCell:

@@ -74,7 +74,7 @@ The margin is twice `COARSE_MODEL_ERROR`, so it covers the error of the guessed 
 expose more of the evanescent field to the PML's error.
 """
 
-_DESIGN_MARGIN, _DESIGN_CLEARANCE = 1.3, 2.5
+_DESIGN_MARGIN, _DESIGN_CLEARANCE = 1.25, 2.5
 """The size of an optimiser's supercell, as `design_discretization` describes. The second is in periods."""
 
 FOLLOWED_OVERLAP = 0.6
@@ -329,8 +329,8 @@ class ReferenceMode:
         return float(followed.frequencies[self.row].real / self.frequency)
 
 
-def initial_discretizations(structure: DefectStructure, window: Window) -> list[Discretization]:
-    """Return the coarsest discretisation of each symmetry sector, for modes in the gap `window`.
+def _initial_margins(structure: DefectStructure, window: Window) -> Floats:
+    """Return the extent of the lattice around a defect along x and y, for modes in the gap `window`.
 
     The sizes are heuristic starting points, which the solvers enlarge until their error estimates are met. A
     band gap with a smaller gap-to-midgap ratio w confines a mode less tightly, and so gets more lattice
@@ -338,7 +338,7 @@ def initial_discretizations(structure: DefectStructure, window: Window) -> list[
     √(0.18/w), limited to between 1 and 1.7, and by a further 1.3 for a waveguide. A nanobeam's margin is 2/w
     periods, limited to between 10 and 80.
     """
-    geometry, film = structure.geometry, structure.film
+    geometry = structure.geometry
     relative_width = 2 * (window[1] - window[0]) / sum(window)
     margins = np.array([7 * geometry.pitch, 6 * geometry.row_height])
     margins *= np.clip(np.sqrt(0.18 / relative_width), 1, 1.7)
@@ -348,6 +348,12 @@ def initial_discretizations(structure: DefectStructure, window: Window) -> list[
         )
     elif geometry.is_waveguide:
         margins *= 1.3
+    return margins
+
+
+def initial_discretizations(structure: DefectStructure, window: Window) -> list[Discretization]:
+    """Return the coarsest discretisation of each symmetry sector, for modes in the gap `window`."""
+    geometry, film = structure.geometry, structure.film
     degree = 0 if film is None else default_degree(film, structure.polarization)
     x_parities, y_parities = ((1, -1) if has_mirror else (0,) for has_mirror in geometry.mirrors)
     if geometry.is_waveguide:
@@ -355,7 +361,7 @@ def initial_discretizations(structure: DefectStructure, window: Window) -> list[
     if structure.is_beam and geometry.mirrors[1]:
         # A nanobeam's stop band applies only to the parity of its fundamental mode.
         y_parities = (1 if structure.polarization == "TE" else -1,)
-    size = _site_counts(structure, margins)
+    size = _site_counts(structure, _initial_margins(structure, window))
     return [Discretization(structure, *size, degree, parities=(x, y)) for x in x_parities for y in y_parities]
 
 
@@ -370,8 +376,9 @@ def design_discretization(found: Discretization, window: Window) -> Discretizati
     if not structure.is_beam:
         removed = {site: change for site, change in geometry.changes.items() if not change.scale}
         core = replace(structure, geometry=replace(geometry, changes=removed))
-        lengths = np.array(initial_discretizations(core, window)[0].supercell.lengths)
-        half_lengths = lengths / 2 + (_DESIGN_MARGIN - 1) * (lengths / 2 - _defect_half_size(core))
+        # Only radiation needs the wider margins, and without both mirrors they would cost too much.
+        factor = _DESIGN_MARGIN if structure.film and all(found.parities) else 1
+        half_lengths = _defect_half_size(core) + factor * _initial_margins(structure, window)
         clearance = _DESIGN_CLEARANCE + ABSORBER_THICKNESS * (found.operator().absorber is not None)
         columns, rows = _site_counts(
             structure, np.maximum(half_lengths - _defect_half_size(structure), clearance)

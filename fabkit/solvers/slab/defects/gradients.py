@@ -34,13 +34,13 @@ from fabkit.solvers.slab.defects.observables import layer_samples
 from fabkit.solvers.slab.defects.operator import SupercellOperator, build_operator
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 
-_LOSS_FRACTION = 2e-5
+_LOSS_FRACTION = 1e-7
 """A field's squared error is brought under this fraction of 1/Q.
 
 The gradient of 1/Q is of first order in the radiated field, whose squared size is about 1/Q. This leaves it
-right to about 0.5%.
+right to 1%, whereas a hundred times this value left the smaller derivatives 10% off.
 """
-_TOLERANCES = 2e-12, 1e-8
+_TOLERANCES = 3e-12, 1e-10
 """The limits on that squared error. Single precision cannot reach much less than the first."""
 _FREQUENCY_STEP = 1e-3
 """The relative step of derivatives with respect to ω, which are taken of arrays in single precision."""
@@ -85,21 +85,29 @@ class _Resonance:
         difference = self.local_products(self.field, higher) - self.local_products(self.field, lower)
         return np.asarray(difference / (2 * _FREQUENCY_STEP))
 
-    def log_shift(self, change: Fields) -> Fields:
-        """Return the complex Δln ω for a `change` of xᵀ T x.
+    def changes(self, stiffness_change: Fields, mass_change: complex = 0) -> Floats:
+        """Return the changes of ln Re ω and of 1/Q, stacked, for changes of xᵀ T x and xᵀ M x at a fixed ω.
 
-        M in `linearize` leaves out how the radiation depends on ω, so the exact slope of L is used here.
+        The frequency is ω² = ω₀² + xᵀ T x / xᵀ M x at a real ω₀, which moves with Re ω. That motion changes
+        the radiation too, so its exact effect on both products is included.
         """
-        return np.asarray(change / -self.slopes[0])
+        real, (local_slope, mass_slope) = self.frequency.real, self.slopes
+        mass, offset = self.local_products(self.field, real)[1], self.frequency**2 - real**2
+        direct, slope = (
+            (stiffness_change - offset * mass_change) / mass,
+            (local_slope - offset * mass_slope) / mass,
+        )
+        log_shift = -direct.real / slope.real
+        return np.array([log_shift, -(direct.imag + (slope.imag - 2 * offset.imag) * log_shift) / real**2])
 
-    def operator_change(self, left: Fields, operators: Sequence[SupercellOperator]) -> complex:
-        """Return the difference of leftᵀ T x between two operators."""
+    def operator_change(self, left: Fields, operators: Sequence[SupercellOperator]) -> Complexes:
+        """Return the differences of leftᵀ T x and of leftᵀ M x between two operators."""
         first, second = (
-            np.sum(left * each.stiffness(self.field))
-            + self.local_products(left, self.frequency.real, each)[0]
+            self.local_products(left, self.frequency.real, each)
+            + np.array([np.sum(left * each.stiffness(self.field)), 0])
             for each in operators
         )
-        return complex(first - second)
+        return np.asarray(first - second)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,13 +150,13 @@ class CavityGradients:
             self.supercell, self.modes[0].operator, list({one for one, _ in images.values()})
         )
         shifts = [
-            each.log_shift(eta_sensitivity(each.mode.operator, each.on_grid, each.on_grid))
+            each.changes(eta_sensitivity(each.mode.operator, each.on_grid, each.on_grid))
             for each in self._resonances
         ]
         mean = np.mean(shifts, axis=0)
-        volume = self._volume_sensitivity(shifts[0].real) if self.has_volume else np.full(mean.shape, np.nan)
+        volume = self._volume_sensitivity(shifts[0][0]) if self.has_volume else np.full(mean[0].shape, np.nan)
         # The stored part of the grid stands for all its mirror images, of which one hole changes only one.
-        sensitivities = np.array([mean.real, -2 * mean.imag, volume]) / 2 ** np.count_nonzero(parities)
+        sensitivities = np.array([*mean, volume]) / 2 ** np.count_nonzero(parities)
         gradients = {site: patch.gradient(sensitivities) for site, patch in patches.items()}
         return {site: gradients[image] * (*signs, 1) for site, (image, signs) in images.items()}
 
@@ -161,14 +169,13 @@ class CavityGradients:
                 build_operator(one.supercell, one.axes, one.degree, one.radiation_cutoff, each.mode.operator)
                 for one in others
             ]
-            shifts.append(each.log_shift(np.array(each.operator_change(each.field, operators))))
+            shifts.append(each.changes(*each.operator_change(each.field, operators)))
             if self.has_volume and len(shifts) == 1:
                 volume = self._log_volume(operators[0]) - self._log_volume(operators[1])
                 volume += (
-                    self._volume_slope * shifts[0].real + each.operator_change(self._adjoint, operators).real
+                    self._volume_slope * shifts[0][0] + each.operator_change(self._adjoint, operators)[0].real
                 )
-        mean = np.mean(shifts)
-        return np.array([mean.real, -2 * mean.imag, volume])
+        return np.append(np.mean(shifts, axis=0), volume)
 
     def _log_volume(self, operator: SupercellOperator) -> float:
         """Return ln V of the solved field and frequency under an operator, as `mode_volumes` does."""

@@ -85,8 +85,8 @@ class SupercellModes:
 
     @property
     def losses(self) -> Floats:
-        """The 1/Q of each mode."""
-        return -2 * self.frequencies.imag / self.frequencies.real
+        """The 1/Q of each mode. In 2D it is zero, and any Im ω is an error of the iteration."""
+        return -2 * self.frequencies.imag / self.frequencies.real * (self.operator.structure.film is not None)
 
 
 def converge_modes(
