@@ -4,7 +4,7 @@ import difflib
 import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
 from typing import Literal
@@ -25,6 +25,13 @@ def error_context(location: str) -> Iterator[None]:
         raise InputError(f"{location}: {error}") from None
 
 
+class Caution(str):
+    """A reader's message about a dropped column, or about a guess that changes the numbers.
+
+    `Notice.about` makes it a warning, although the other messages under the same code are notes.
+    """
+
+
 @dataclass(frozen=True)
 class Notice:
     """A remark that accompanies a result. An `unfit` one means that the design must not be fabricated."""
@@ -33,6 +40,12 @@ class Notice:
     """A key of `notices.toml`, which holds the notice's level, meaning and remedy."""
     message: str
     unfit: bool = False
+    is_caution: bool = field(default=False, repr=False)
+
+    @classmethod
+    def about(cls, name: str, code: str, message: str) -> "Notice":
+        """Return a notice whose message starts with the name of a file."""
+        return cls(code, f"{name}: {message}", is_caution=isinstance(message, Caution))
 
     @property
     def level(self) -> Level:
@@ -43,7 +56,8 @@ class Notice:
         """
         if self.unfit:
             return "unfit"
-        return "note" if notice_codes().get(self.code, {}).get("level") == "note" else "warning"
+        is_note = notice_codes().get(self.code, {}).get("level", "").startswith("note")
+        return "note" if is_note and not self.is_caution else "warning"
 
     @property
     def record(self) -> dict[str, str]:

@@ -57,6 +57,8 @@ class Curve:
     """For an angle scan, whose axis is the angle of incidence: its wavelength, if the file states it."""
     has_external_angles: bool = field(default=False, repr=False)
     """Whether the heading of an angle scan's axis says that the angles are those outside a prism."""
+    objections: dict[str, str] = field(default_factory=dict, repr=False)
+    """For "x" and "y", the reason why the heading rules out the use of that column, if it does."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,32 +6,62 @@ Each inference from the values comes with a sentence, which later reaches the us
 import math
 import re
 from dataclasses import replace
+from typing import cast, get_args
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Floats
-from fabkit.core.units import RAMAN_SHIFT, WAVELENGTH, angle_unit, axis_unit, normalize_heading
+from fabkit.core.errors import Caution
+from fabkit.core.tables.axes import angle_unit, axis_objection, axis_unit, parse_axis
+from fabkit.core.tables.schema import Field, Heading, Schema
+from fabkit.core.text import excerpt
+from fabkit.core.units import MILLIWATTS, RAMAN_SHIFT
 from fabkit.spectra.curve import Curve, Quantity, YUnit
 
-_WORDS: dict[Quantity, str] = {
-    "absorbance": r"absorban[cz]|optical density|log(?:10)? ?\(?1 ?/ ?[rt]|吸光"
-    r"|(?<![a-z])(?:abs|od)(?![a-z])",
-    "reflectance": r"r[eé]fle[ckx](?!tor)|riflett|反射|отраж|% ?r(?![a-z])|(?<![a-z])refl(?![a-z])",
-    "transmittance": r"transmi[st]|trasmit|透[過过射]|пропуск|% ?t(?![a-z])|(?<![a-z])trans(?![a-z])",
-    "counts": r"counts|(?<![a-z])(?:cts|cps|scope|sb)(?![a-z])|single.?(?:beam|channel)|irradiance",
-}
-"""Patterns for the words and abbreviations that name each quantity, in several languages."""
-_SYMBOLS: dict[Quantity, str] = {
-    "reflectance": r"^r[sp]?(?![a-z0-9=])|[ _(\[]r(?:[)\]]|$| ?\(?%)",
-    "transmittance": r"^t[sp]?(?![a-z0-9=]| ?[(\[_](?:s|min|k|°?c)\b| =)|[ _(\[]t(?:[)\]]|$| ?\(?%)",
-}
-"""Patterns for the symbols R and T, which exclude a T that is a time or a temperature."""
-_CERTAIN_LOSS = re.compile(r"loss|attenuation|^il$")
-"""Headings whose values are taken to be in dB even if they state no unit."""
-_UNCERTAINTY = re.compile(
-    r"(?<![a-z])(?:err(?:or)?|std(?:ev|err|dev)?|sd|sigma|uncert\w*|residual)(?![a-z])|[±σ]"
+DB_LOSS = "dB-loss"
+"""The unit that a user gives for decibels that increase as the light decreases."""
+DECIBELS = ("dB", "dBm", DB_LOSS)
+POWER_UNITS = (*DECIBELS, *MILLIWATTS)
+
+_UNITS = dict.fromkeys(("", "percent", "fraction", "dB", "dB/length", "dBm", *MILLIWATTS), 1.0)
+_VALUES = Schema(
+    counts=Field(
+        r"\w*counts|cts|cps|scope|sb|single ?(?:beam|channel)|irradiance|(?:photo)?volt(?:age|s)|photocurrent|^(?:signal|detector|pd|current) [munp]?[va]$"
+    ),
+    absorbance=Field(r"\w*(?:absorban[cz]|吸光)\w*|optical density|abs|od"),
+    reflectance=Field(r"\w*(?:r[eé]fle[ckx](?!tor)|riflett|反射|отраж)\w*|refl", _UNITS),
+    transmittance=Field(r"\w*(?:transmi[st]|trasmit|透[過过射]|пропуск)\w*|trans"),
+    R=Field(r"^r[sp]?(?![\d=])|r$"),
+    T=Field(r"^t[sp]?(?![\d=]| (?:s|min|k|c)\b| =)|t$"),
+    return_loss=Field(r"return loss|r[üu]e?ckflu\w*|o?rl"),
+    insertion_loss=Field(r"insertion loss|il"),
+    S11=Field(r"return|(?:s11|s22)(?!\d)"),
+    S21=Field(r"insertion|(?:s21|s12)(?!\d)"),
+    loss=Field(
+        r"(?<!low )\w*loss(?:es)?|attenuat(?!or)\w*|\w*d[äa]e?mpfung|\w*verlust\w*|pertes?|\w*(?:损耗|損失)"
+    ),
+    extinction=Field(r"absorption|extinction|rejection|att(?:en|n)?"),
+    ellipsometry=Field(r"^(?:(?:tan ?|cos ?)?(?:psi|delta)|δ)(?: ?\d[\d a-z]*| exp| model)?$|ψ"),
+    other=Field(
+        r"^(?:phase(?: rad)?|group (?:delay|index)(?: [pnf]s)?|dispersion|pdl|absorptance|emissivity|emittance|[ei]qe"
+        r"|responsivity(?: a w)?|kubelka munk|(?:refractive )?index(?<=e index)|[nk]|eps(?:ilon)? ?[12]|permittivity"
+        r"|(?:absorption|extinction) coeff\w*|q factor)$"
+    ),
+    condition=Field(
+        r"^(?:temp(?:erature)?|time(?:stamp)?|humidity|pressure|slit(?: width)?|thickness"
+        r"|(?:integration|exposure)(?: time)?)(?: [^\d ]{1,4})?$|^t (?:k|c|s|min)$"
+    ),
+    setting=Field(r"^(?:weight|tolerance|gain|averages|scans?|pixel|index|no|order)(?: [^\d ]{1,4})?$"),
+    power=Field(r"power|level|intensit\w*"),
 )
+"""What a column beside a spectral axis may hold. A condition is never a spectrum, but a setting's name may
+also be a sample's."""
+_PORTS = {"return_loss": "R", "S11": "R", "insertion_loss": "T", "S21": "T"}
+_NAMED: dict[str, Quantity] = {name: name for name in get_args(Quantity)}
+_SYMBOLS: dict[str, Quantity] = {"R": "reflectance", "T": "transmittance"}
+_LOGARITHM = re.compile(r"(?i)(?:- ?log(?:10)? ?\(?|log(?:10)? ?\(?1 ?/ ?)([rt])\w*\)?")
+"""Matches an absorbance that is written as −log T or log(1/R)."""
 
 _MAX_FRACTION = 1.5
 """Values up to this are fractions. It leaves room above 1 for noise and for a dim reference."""
@@ -48,25 +78,6 @@ _SPECTROMETER_RANGE_NM = (100.0, 3400.0)
 infrared scan in cm⁻¹ runs past the upper one.
 """
 
-DB_LOSS = "dB-loss"
-"""The unit that a user gives for decibels that increase as the light decreases."""
-MILLIWATTS: dict[YUnit, float] = {"W": 1e3, "mW": 1.0, "uW": 1e-3, "nW": 1e-6, "pW": 1e-9}
-"""The size of each unit of power in mW."""
-DECIBELS = ("dB", "dBm", DB_LOSS)
-POWER_UNITS = (*DECIBELS, *MILLIWATTS)
-
-# In "3 dB coupler" and "pump 5 mW", the unit belongs to the sample's name.
-_AMOUNT = re.compile(r"(?<![\w.])[-+]?[\d.]+ ?(?:dbm?|[munp]?w)(?![a-z])")
-_DECIBEL = re.compile(r"(?<![a-z])(?:(dbmw?)|db|de[cz]ibels?)(?![a-z])")
-_WATT = re.compile(
-    r"(?:[(\[/]|\bin |(?:power|^p\d*|level|signal|intensity)[ _]) ?([munp]?)w(?:atts?)?(?:/nm)? ?(?:[)\]]|$)"
-    r"|(?:^|[ _])([munp])w$"
-)
-_LOSS = re.compile(
-    r"(?<!low[ _-])loss(?!less|y)|attenuat(?!or)|d[äa]e?mpfung|verlust|pertes?\b|损耗|損失|absorption"
-    r"|absorbance|extinction|rejection|(?<![a-z])(?:il|o?rl|att(?:en|n)?)(?![a-z])"
-)
-
 
 def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, hint: str = "") -> Curve:
     """Return a curve with the quantity and units that its labels state, or that its values suggest.
@@ -75,27 +86,43 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
 
     The curve's `inferred` holds the reason for each guess. Without a stated unit, clearly negative values are
     dB, values above `_MAX_PERCENT` are detector counts, and others are fractions or percentages.
+    A label that names another quantity, or alters a known one, gives the curve an objection.
     """
-    x_unit, x_reason = _infer_x_unit(x_label, x)
-    quantity, unit = named_quantity(y_label), _named_y_unit(y_label)
+    heading, objections = parse_values(y_label), {}
+    if objection := axis_objection(x_label):
+        objections["x"] = f"Its axis, {excerpt(x_label.strip())}, {objection}."
+    if objection := _values_objection(heading, y):
+        objections["y"] = f"{excerpt(y_label)} {objection}."
+    x_unit, x_reason = ("unknown", None) if "x" in objections else _infer_x_unit(x_label, x)
+    quantity = named_quantity(y_label)
+    unit = cast(YUnit | None, heading.unit.removesuffix("/length") if heading.unit in _UNITS else "") or None
     inferred = {"x_unit": x_reason} if x_reason else {}
+    if objection and heading.quantity != "condition":
+        quantity, unit, hint = "unknown", "other", ""
     if quantity == "unknown" and x_unit == RAMAN_SHIFT:
         quantity = "counts"
-    is_loss = _is_loss_heading(y_label) and not is_uncertainty(y_label)
+    is_certain_loss = "loss" in heading.quantities or heading.quantity.endswith("_loss")
+    is_loss = (
+        any(key.endswith(("loss", "extinction")) for key in heading.quantities) and not heading.is_uncertainty
+    )
     if unit is None and quantity not in ("absorbance", "counts"):
-        if _CERTAIN_LOSS.search(normalize_heading(y_label)) and is_loss:
-            unit, inferred["y_unit"] = "dB", "A loss with no unit is taken to be in dB."
+        if is_certain_loss and is_loss:
+            unit, inferred["y_unit"] = "dB", Caution("A loss with no unit is taken to be in dB.")
         elif (guess := infer_y_unit(y))[0] == "dB":
             unit, inferred["y_unit"] = guess
-    if unit in POWER_UNITS:
-        quantity, reason = _quantity_of_power(quantity, y_label, is_loss=is_loss and unit == "dB")
-        inferred |= {"quantity": reason} if reason else {}
-        if re.search(r"db ?(?:/|per) ?[cmuk]?m\b", normalize_heading(y_label)):
-            inferred["y_unit"] = "Its dB per length are taken as those of a device of that length."
+    if unit in POWER_UNITS and quantity not in _SYMBOLS.values():
+        quantity = next((_SYMBOLS[_PORTS[key]] for key in heading.quantities if key in _PORTS), "unknown")
+        if quantity == "unknown" and is_loss and unit == "dB":
+            quantity, inferred["quantity"] = (
+                "transmittance",
+                "A loss is taken as that of the transmitted light.",
+            )
+    if heading.unit == "dB/length":
+        inferred["y_unit"] = Caution("Its dB per length are taken as those of a device of that length.")
     if quantity == "unknown" and unit is None and typical_high_value(y) > _MAX_PERCENT:
         quantity = "counts"
         inferred["quantity"] = f"Values near {typical_high_value(y):.3g} are taken as detector counts."
-    if quantity == "unknown" and unit is None and "intensit" in normalize_heading(y_label):
+    if quantity == "unknown" and unit is None and "intensit" in y_label.lower():
         quantity = "counts"
         inferred["quantity"] = "An intensity is taken as the detector's signal, before any reference."
     if quantity == "unknown" and (hinted := named_quantity(hint, symbols=False)) not in ("unknown", "counts"):
@@ -107,36 +134,57 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
         unit, inferred["y_unit"] = infer_y_unit(y)
     likely = x_unit if x_reason and x_unit not in ("unknown", "deg") else None
     x_text = f"{likely} (not stated)" if likely else x_unit
-    curve = Curve(name, quantity, x_text, unit, x, y, inferred, is_uncertainty(y_label), likely_x_unit=likely)
-    if quantity == "absorbance" and re.search(r"log(?:10)? ?\(?1 ?/ ?r", normalize_heading(y_label)):
-        return replace(curve, is_reflected=True)
-    return replace(curve, is_loss=True) if is_loss and unit in DECIBELS else curve
+    logarithm = _LOGARITHM.search(y_label)
+    return Curve(
+        *(name, quantity, x_text, unit, x, y, inferred),
+        auxiliary=heading.is_uncertainty or "y" in objections or heading.quantity == "setting",
+        likely_x_unit=likely,
+        is_loss=is_loss and unit in DECIBELS,
+        is_reflected=quantity == "absorbance" and bool(logarithm and logarithm[1] in "Rr"),
+        objections=objections,
+    )
 
 
-def _quantity_of_power(named: Quantity, label: str, *, is_loss: bool) -> tuple[Quantity, str | None]:
-    """Return the quantity in a column of decibels or watts, and the reason if that is only an assumption.
+def parse_values(label: str) -> Heading:
+    """Return the parts of the heading of a column of values, after the spellings that need care are rewritten."""
+    for pattern, meaning in (
+        (_LOGARITHM, "absorbance"),
+        (r"\|(\w+)\| ?(?:\^2|²)", r"\1"),  # the squared magnitude of an amplitude is a power
+        (r"(?i)\b([rt])/\1_?0", r"\1"),  # the ratio to a reference scan
+        (r"% ?([RT])\b", r"\1 (%)"),
+        (r"\bT_s\b", "Ts"),  # t_s is a time
+        (r"[pP]Si", "porous silicon"),  # Psi is an ellipsometric angle
+        (r"(?i)^(?!power|p\d*[ _]|level|signal|intensity)(.*[ _]|)(?<!in )w$", r"\1"),  # sample W
+    ):
+        label = re.sub(pattern, meaning, label[:200])
+    return _VALUES.parse(label)
 
-    `named` is the quantity that the label names in words. Failing that, a return loss, S11 or S22 is a
-    reflectance, and an insertion loss, S21, S12 or any other loss is a transmittance.
-    """
-    text = normalize_heading(label)
-    if named in ("reflectance", "transmittance"):
-        return named, None
-    if re.search(r"return|r[üu]e?ckflu|(?<![a-z])(?:o?rl|s11|s22)(?![a-z\d])", text):
-        return "reflectance", None
-    if re.search(r"insertion|(?<![a-z])(?:il|s21|s12)(?![a-z\d])", text):
-        return "transmittance", None
-    if is_loss:
-        return "transmittance", "A loss is taken as that of the transmitted light."
-    return "unknown", None
+
+def _values_objection(heading: Heading, y: Floats) -> str | None:
+    """Return why a column holds no reflectance, transmittance or power, as the end of a sentence, or None."""
+    quantity, is_level = heading.quantity, heading.unit in ("dB", "dB/length", "dBm")
+    if quantity == "ellipsometry":
+        return "is an ellipsometric angle, and fabkit does not fit ellipsometry"
+    is_absorption = quantity == "extinction" and not (heading.qualifier or is_level)
+    if quantity in ("other", "condition") or is_absorption:
+        return "is not a reflectance, a transmittance or a power"
+    is_logarithmic = quantity == "absorbance" or quantity.endswith("_loss") or "loss" in heading.quantities
+    if heading.unit not in _UNITS or (is_logarithmic and heading.unit in ("percent", "fraction")):
+        return f"is in {heading.unit}, which is not read for this quantity"
+    # R-1 numbers a sample unless the values are negative, and decibels are logarithms of an amplitude too.
+    is_numbered = re.fullmatch(r"- ?\d+", heading.modifier) and (is_level or not np.any(y < -0.1))
+    is_implied = is_level and re.match(r"log|amplitude|\||[12]0", heading.modifier)
+    if quantity and heading.modifier and not (is_numbered or is_implied):
+        return f"alters its quantity by {excerpt(heading.modifier)}, which fabkit does not undo"
+    return None
 
 
 def with_stated_quantity(spectrum: Curve, quantity: Quantity) -> Curve:
     """Return the spectrum with a quantity that its file format dictates, and with the unit "other"."""
     inferred = {key: reason for key, reason in spectrum.inferred.items() if key == "x_unit"}
-    return replace(
-        spectrum, quantity=quantity, y_unit="other", inferred=inferred, is_loss=False, is_reflected=False
-    )
+    objections = {key: reason for key, reason in spectrum.objections.items() if key == "x"}
+    spectrum = replace(spectrum, inferred=inferred, objections=objections)
+    return replace(spectrum, quantity=quantity, y_unit="other", is_loss=False, is_reflected=False)
 
 
 def named_quantity(label: str, *, symbols: bool = True) -> Quantity:
@@ -144,24 +192,17 @@ def named_quantity(label: str, *, symbols: bool = True) -> Quantity:
 
     Words are tried first and then, with `symbols`, the letters R and T.
     """
-    text = normalize_heading(label)
-    if is_uncertainty(label):
-        return "unknown"
-    for patterns in (_WORDS, _SYMBOLS if symbols else {}):
-        matches = [quantity for quantity, pattern in patterns.items() if re.search(pattern, text)]
-        if "counts" in matches:
-            return "counts"
-        # In "Abs. reflectance", the abbreviation means absolute and not absorbance.
-        if len(matches) == 2 and re.search(r"(?<![a-z])abs(?![a-z])", text):
-            return matches[1]
-        if matches:
-            return matches[0] if len(matches) == 1 else "unknown"
+    heading = parse_values(label)
+    for table in (_NAMED, _SYMBOLS if symbols else {}):
+        if not heading.is_uncertainty and (
+            found := [table[key] for key in heading.quantities if key in table]
+        ):
+            # In "Abs. reflectance", the abbreviation means absolute and not absorbance.
+            found = (
+                found[1:] if len(found) == 2 and re.search(r"(?i)(?<![a-z])abs(?![a-z])", label) else found
+            )
+            return found[0] if len(found) == 1 or found[0] == "counts" else "unknown"
     return "unknown"
-
-
-def is_uncertainty(label: str) -> bool:
-    """Return whether a heading is that of an error bar or a residual."""
-    return _UNCERTAINTY.search(normalize_heading(label)) is not None
 
 
 def typical_high_value(y: Floats) -> float:
@@ -187,11 +228,11 @@ def infer_y_unit(y: Floats) -> tuple[YUnit, str]:
     # Noise and offsets carry a linear signal a little below zero, but not far, and not all of it.
     trough = float(central.min(initial=0))
     if trough < min(-_MIN_DEPTH_DB, -peak / 2) or (trough < -0.05 and np.mean(central <= 0) > 0.9):
-        return "dB", f"Values down to about {trough:.3g} are taken as decibels (dB or dBm)."
+        return "dB", Caution(f"Values down to about {trough:.3g} are taken as decibels (dB or dBm).")
     if peak <= _MAX_FRACTION and np.sum(np.abs(y) > _MIN_PERCENT) <= 0.1 * y.size:
         return "fraction", f"Values up to about {peak:.3g} are taken as fractions, not percent."
     if typical_high_value(y) > _MIN_PERCENT or peak > 2 * _MIN_PERCENT:
-        return "percent", f"Values up to about {peak:.3g} are taken as percent."
+        return "percent", Caution(f"Values up to about {peak:.3g} are taken as percent.")
     return "other", f"Values up to about {peak:.3g} may be fractions or percent."
 
 
@@ -202,53 +243,31 @@ def _central_values(y: Floats) -> Floats:
     return defined[margin : defined.size - margin]
 
 
-def _named_y_unit(label: str) -> YUnit | None:
-    """Return the unit of the values that a heading states, or None."""
-    text = normalize_heading(label)
-    # In "HF 25%", the percentage belongs to the sample's name.
-    if re.search(r"(?<![\d ])%|(?<!\d) %|^%|percent|prozent|(?<![a-z])pct", text):
-        return "percent"
-    return "fraction" if re.search(r"fraction|\b0 ?(?:-|to|\.\.) ?1\b", text) else named_power_unit(label)
-
-
 def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
     """Return the unit of an axis, or "unknown", and a sentence if it had to be judged from the values.
 
     A label that names a wavelength or an energy without a unit gets the first unit whose plausible range, in
-    `spans`, contains the whole axis. A label of another quantity, such as a time, gives "unknown".
+    `spans`, contains the whole axis.
     """
     if unit := axis_unit(label):
         return unit, None
-    text = normalize_heading(label)
+    quantity = parse_axis(label).quantity
     low, high = (float(x.min()), float(x.max())) if x.size else (0.0, 0.0)
-    if WAVELENGTH.search(text):
+    if quantity == "wavelength":
         spans = {"nm": (50.0, 1e5), "um": (0.05, 100.0), "m": (5e-8, 1e-4)}
     elif (unit := angle_unit(label)) is not None:
         if unit or max(-low, high) <= np.pi / 2:  # without a unit, such angles may be in radians
             return unit or "unknown", None
         return "deg", f"The angles, from {low:g} to {high:g}, are taken to be in degrees."
-    elif re.search(r"energ", text):
+    elif quantity == "energy":
         spans = {"eV": (0.01, 20.0)}
-    elif re.search(r"pixel|channel|time|angle|year|step|index|temp|freq|shift|ppm|hz|m/z|second", text):
+    elif quantity:
         return "unknown", None
     else:
         shortest, longest = _SPECTROMETER_RANGE_NM
         spans = {"nm": (shortest, longest), "m": (shortest * 1e-9, longest * 1e-9)}
     for unit, (lowest, highest) in spans.items():
         if lowest <= low and high <= highest:
-            return unit, f"The axis, from {low:g} to {high:g}, is taken to be in {unit}."
+            reason = f"The axis, from {low:g} to {high:g}, is taken to be in {unit}."
+            return unit, reason if unit == "nm" else Caution(reason)
     return "unknown", f"The axis runs from {low:g} to {high:g} in a unit that is not stated."
-
-
-def named_power_unit(label: str) -> YUnit | None:
-    """Return the unit of a heading such as "IL [dB]", "power_dBm" or "P (µW)", or None if it names none."""
-    text = _AMOUNT.sub(" ", normalize_heading(re.sub(r"(?<=[a-zA-Z])(?=dB)", " ", label[:200]))).strip()
-    if matches := list(_DECIBEL.finditer(text)):
-        return "dBm" if matches[-1][1] else "dB"
-    watts = _WATT.search(text)
-    return next((unit for unit in MILLIWATTS if watts and unit[:-1] == (watts[1] or watts[2] or "")), None)
-
-
-def _is_loss_heading(label: str) -> bool:
-    """Return whether a heading names a loss, such as an insertion loss, an attenuation or an extinction."""
-    return _LOSS.search(normalize_heading(label)) is not None

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import Caution, InputError, Notice
 from fabkit.core.options import option
-from fabkit.core.tables.table import heading_key
+from fabkit.core.tables.schema import heading_key
 from fabkit.core.text import excerpt
-from fabkit.core.units import AXIS_UNITS, DEGREES_PER_UNIT, RAMAN_SHIFT, to_nm
+from fabkit.core.units import AXIS_UNITS, DEGREES_PER_UNIT, MILLIWATTS, RAMAN_SHIFT, to_nm
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
 from fabkit.spectra.choices import TRACK_HINT, AmbiguousFileError, Choices, WavelengthRange
 from fabkit.spectra.curve import Curve, SpectrumFile, YUnit
-from fabkit.spectra.quantities import DB_LOSS, DECIBELS, MILLIWATTS, POWER_UNITS
+from fabkit.spectra.quantities import DB_LOSS, DECIBELS, POWER_UNITS
 
 _MAX_LISTED_NAMES = 12
 """The most names of spectra that one message lists."""
@@ -51,7 +51,7 @@ class Scan:
     def add_notice(self, code: str, message: str | None) -> None:
         """Add a notice that starts with the file's name, unless the message is empty."""
         if message:
-            self.notices.append(Notice(code, f"{self.name}: {message}"))
+            self.notices.append(Notice.about(self.name, code, message))
 
     def average_repeats(self, wavelength_nm: Floats, values: Floats) -> tuple[Floats, Floats]:
         """Return the result of `merge_repeats`, and add a notice if any wavelength was repeated."""
@@ -114,7 +114,7 @@ def convert_to_linear(scan: Scan, requested: str | None) -> None:
         scan.add_notice("decibels-converted", sentence)
         y = 10 ** ((-curve.y if is_loss else curve.y) / 10)
     else:
-        y = curve.y * next(factor for key, factor in MILLIWATTS.items() if key == unit)
+        y = curve.y * MILLIWATTS[unit]
     inferred = {key: reason for key, reason in curve.inferred.items() if key != "y_unit"}
     quantity = curve.quantity
     if quantity in ("counts", "absorbance"):
@@ -215,13 +215,34 @@ def select_spectrum(name: str, spectra: list[Curve], choices: Choices) -> tuple[
 
     The user's `column` decides if it is given. Otherwise dark and reference scans and raw counts are set
     aside, and the column of the requested quantity, by default the reflectance, is preferred. Raise
-    `AmbiguousFileError` if several spectra may be the sample's. `name` is the file's name, for messages.
+    `AmbiguousFileError` if several spectra may be the sample's, and `InputError` if the heading is that of
+    another quantity. `name` is the file's name, for messages.
     """
     if all(spectrum.x_unit == RAMAN_SHIFT for spectrum in spectra):
         raise InputError(
             f"{name} is a Raman spectrum: its axis is a shift from the laser line, not a wavelength. "
             "Give a reflectance or transmittance spectrum."
         )
+    if choices.column is None and all("y" in spectrum.objections for spectrum in spectra):
+        spectra = spectra[:1] if not (choices.quantity and choices.y_unit) else spectra
+    spectrum, note = _choose_spectrum(name, spectra, choices)
+    if "x" in spectrum.objections and not choices.x_unit:
+        raise AmbiguousFileError(
+            f"{name}: {spectrum.objections['x']}",
+            f"Convert it and head it wavelength_nm. If only its heading is wrong, give {option('x_unit')}.",
+        )
+    if "y" in spectrum.objections and not (choices.quantity and choices.y_unit):
+        raise InputError(
+            f"{name}: {spectrum.objections['y']} Give a column headed R or T. If only its heading is wrong, "
+            f"give both {option('quantity')} and {option('y_unit')}."
+        )
+    if spectrum.objections:
+        note = Caution(f"{' '.join(spectrum.objections.values())} It is read as asked. {note or ''}".strip())
+    return spectrum, note
+
+
+def _choose_spectrum(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, str | None]:
+    """Return the result of `select_spectrum`, whatever the spectrum's headings say against its use."""
     if choices.column is not None:
         return _find_by_name(name, spectra, choices.column), None
     if len(spectra) == 1:
@@ -250,7 +271,12 @@ def select_spectrum(name: str, spectra: list[Curve], choices: Choices) -> tuple[
     others = [excerpt(spectrum.name, 40) for spectrum in spectra if spectrum is not candidates[0]]
     unused = ", ".join(others[:_MAX_LISTED_NAMES] + ["…"] * (len(others) > _MAX_LISTED_NAMES))
     (used,) = candidates
-    return used, f"Of its {len(spectra):,} spectra, {excerpt(used.name)} is used, and not {unused}."
+    note = f"Of its {len(spectra):,} spectra, {excerpt(used.name)} is used, and not {unused}."
+    # Leaving out T beside R, or the scans behind a result, is the ordinary case. Any other column is dropped.
+    is_dropped = any(
+        one.objections or one.quantity == "unknown" for one in spectra if one is not used and one.name != "A"
+    )
+    return used, Caution(note) if is_dropped else note
 
 
 def _with_conflicting_columns(chosen: Curve, others: list[Curve]) -> list[Curve]:

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from fabkit.core.errors import InputError
-from fabkit.core.units import RAMAN_SHIFT, axis_unit, to_nm
+from fabkit.core.tables.axes import axis_unit
+from fabkit.core.units import RAMAN_SHIFT, to_nm
 
 HEADINGS = {
     "nm": ["wavelength_nm", "Wavelength nm.", "NANOMETERS", "λ/nm", "wavelengthNm"],

@@ -4,7 +4,7 @@ import tmm
 
 from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError
-from fabkit.core.units import axis_unit
+from fabkit.core.tables.axes import axis_unit
 from fabkit.materials.indices import index_of
 from fabkit.spectra.choices import Choices, WavelengthRange
 from fabkit.spectra.correction import find_clipped_points

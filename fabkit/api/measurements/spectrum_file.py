@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import Caution, InputError, Notice
 from fabkit.report.colorimetry import Color, color_of
 from fabkit.report.colors import color_record, describe_color, missing_color_reason
 from fabkit.spectra.curve import Curve, SpectrumFile
@@ -61,11 +61,12 @@ def file_notices(file: SpectrumFile) -> Iterator[Notice]:
     An inference that applies to several spectra is reported once.
     """
     for note in file.notes:
-        yield Notice("file-read", note)
+        yield Notice("file-read", note, is_caution=isinstance(note, Caution))
     names: dict[str, list[str]] = {}
     for spectrum in file.spectra:
-        for reason in spectrum.inferred.values():
+        for reason in (*spectrum.inferred.values(), *map(Caution, spectrum.objections.values())):
             names.setdefault(reason, []).append(spectrum.name)
     for reason, spectrum_names in names.items():
         applies_to_all = len(spectrum_names) == len(file.spectra)
-        yield Notice("inferred", reason if applies_to_all else f"{', '.join(spectrum_names)}: {reason}")
+        message = reason if applies_to_all else f"{', '.join(spectrum_names)}: {reason}"
+        yield Notice("inferred", message, is_caution=isinstance(reason, Caution))

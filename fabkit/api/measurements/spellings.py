@@ -8,8 +8,9 @@ import re
 from fabkit.api.arguments import parse_choice
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
+from fabkit.core.tables.axes import angle_unit, axis_unit
 from fabkit.core.text import excerpt
-from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS, angle_unit, axis_unit
+from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS
 from fabkit.spectra.choices import Choices
 from fabkit.spectra.quantities import DB_LOSS, POWER_UNITS
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 from fabkit.core.tables.numbers import UNIT, is_number
 from fabkit.core.tables.rows import SCAN_LENGTH, SCAN_WIDTH, SPACES, cell_at, filled_width
+from fabkit.core.tables.schema import MAX_HEADING_LENGTH
 from fabkit.core.tables.shape import TableShape
 from fabkit.core.tables.vocabulary import (
     are_units,
@@ -26,7 +27,6 @@ from fabkit.core.tables.vocabulary import (
     may_be_heading,
     with_unit,
 )
-from fabkit.core.units import MAX_HEADING_LENGTH
 
 _MAX_HEADER_ROWS = 100
 """How many comments, and how many other rows, are searched above the numbers. It bounds the time taken."""

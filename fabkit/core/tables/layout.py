@@ -29,8 +29,9 @@ from fabkit.core.tables.rows import (
     number_columns,
     subsample,
 )
+from fabkit.core.tables.schema import MAX_HEADING_LENGTH, heading_key
 from fabkit.core.tables.shape import TableShape, find_shape, remove_side_notes
-from fabkit.core.tables.table import Column, Table, heading_key
+from fabkit.core.tables.table import Column, Table
 from fabkit.core.tables.vocabulary import (
     clashing_units,
     heading_score,
@@ -39,7 +40,6 @@ from fabkit.core.tables.vocabulary import (
     with_unit,
 )
 from fabkit.core.text import excerpt
-from fabkit.core.units import MAX_HEADING_LENGTH
 
 _MISTYPED_NUMBER = re.compile(r"\s*(?:[-+~<>≈]|ca\.?|approx\.?|about)?\s*[.,]?\d[^\s/:]*\s*")
 """Matches a cell that was meant as a number, such as "~500" or "5O0", but not a date or a time."""

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.core.errors import Caution
 from fabkit.core.text import excerpt
 
 UNIT = (
@@ -79,7 +80,8 @@ class MarkAmbiguity:
     def note(self, role: str) -> str:
         """Return the note that tells the user in which role the mark was read."""
         mark = "comma" if "," in self.example else "point"
-        return f"The {mark} in numbers such as {self.example} is read as a {role} mark."
+        message = f"The {mark} in numbers such as {self.example} is read as a {role} mark."
+        return Caution(message) if role == "thousands" else message
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +185,7 @@ def _parse_by_cell(
         resolved = _resolve_mark(parsed.values, np.array(rows), digits[rows[0]], all_marks, separator)
         if len(ambiguous_rows) > 1 and resolved.ambiguity:
             return ParsedColumn(values, fault=resolved.ambiguity.fault)
-        parsed = replace(resolved, note=" ".join(filter(None, (parsed.note, resolved.note))) or None)
+        parsed = replace(resolved, note=resolved.note or parsed.note)
     return replace(parsed, unit=next(iter(units), ""))
 
 

@@ -20,7 +20,8 @@ from fabkit.core.foreign import refuse_foreign
 from fabkit.core.tables.layout import find_tables
 from fabkit.core.tables.numbers import parse_column
 from fabkit.core.tables.rows import MAX_CELLS, SCAN_WIDTH, CellGrid, collect_grid, number_columns, text_grid
-from fabkit.core.tables.table import Column, Table, heading_key
+from fabkit.core.tables.schema import heading_key
+from fabkit.core.tables.table import Column, Table
 from fabkit.core.tables.vocabulary import is_clear_heading
 from fabkit.core.tables.workbook import sheet_grids
 from fabkit.core.text import decode_text, excerpt

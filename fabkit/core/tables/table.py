@@ -16,8 +16,10 @@ from fabkit.core.arrays import Floats, decimal_resolution
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables.numbers import MarkAmbiguity, is_number, is_undefined
 from fabkit.core.tables.rows import subsample
+from fabkit.core.tables.schema import Schema, heading_key
 from fabkit.core.text import excerpt
-from fabkit.core.units import normalize_heading
+
+_ROW_NUMBER = re.compile(r"pixel|index|point|pt|row|no|nr|i|id|item|step|layer|unnamed0|")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,11 @@ class Column:
     def is_row_counter(self) -> bool:
         """Whether the values are 1, 2, 3, … or 0, 1, 2, …, as row numbers are."""
         return bool(self.values[0] in (0, 1) and np.all(np.diff(self.values) == 1))
+
+    @property
+    def is_headed_as_counter(self) -> bool:
+        """Whether the heading is blank, or is one that row numbers have, such as "No." or "Index"."""
+        return _ROW_NUMBER.fullmatch(heading_key(self.heading)) is not None
 
     @property
     def has_numbers(self) -> bool:
@@ -85,7 +92,7 @@ class Table:
     @property
     def notices(self) -> tuple[Notice, ...]:
         """The notes as notices for a result."""
-        return tuple(Notice("table-read", f"{self.name}: {note}") for note in self.notes)
+        return tuple(Notice.about(self.name, "table-read", note) for note in self.notes)
 
     def location(self, row: int) -> str:
         """Return the location of a row for a message, such as "runs.csv, line 7"."""
@@ -110,6 +117,21 @@ class Table:
             if matches:
                 return matches[0]
         return None
+
+    def find_quantity(self, schema: Schema, quantity: str) -> tuple["Table", dict[int, float]]:
+        """Return the table with a quantity's ambiguous marks resolved, and the scale of each of its columns.
+
+        The scales, by index, convert to the schema's unit. Only a name with an accepted unit counts, so a
+        column with a qualifier, a modifier or another unit is left unused.
+        """
+        table, scales = self, {}
+        for index, heading in enumerate(map(schema.parse, self.headings)):
+            if heading.quantity == quantity and (scale := schema.scale(heading)):
+                table = table.resolve_marks(
+                    index, *(size / scale for size in schema.fields[quantity].typical)
+                )
+                scales[index] = scale
+        return table, scales
 
     def require(self, *names: str) -> int:
         """Return the index that `find` gives, or raise `InputError` if there is no such column."""
@@ -235,11 +257,3 @@ class Table:
 
     def _fault_error(self, index: int, fault: tuple[int, str]) -> InputError:
         return InputError(f"{self.location(fault[0])}, column {self.title(index)}: {fault[1]}")
-
-
-def heading_key(heading: str) -> str:
-    """Return the form in which headings are compared, without case, spaces, punctuation or "percent".
-
-    The words "sec" and "seconds" become "s", so "Time (sec)" and "time_s" both give "times".
-    """
-    return re.sub(r"[\W_]|percent", "", re.sub(r"\bsec(?:ond)?s?\b", "s", normalize_heading(heading)))

@@ -6,9 +6,10 @@ A cell is *normalised* by `normalize_heading`, which gives lower case, single sp
 import re
 from functools import lru_cache
 
+from fabkit.core.tables.axes import WAVELENGTH, axis_unit, parse_axis
 from fabkit.core.tables.numbers import UNIT, is_number
-from fabkit.core.tables.table import heading_key
-from fabkit.core.units import MAX_HEADING_LENGTH, SECONDS, WAVELENGTH, axis_unit, normalize_heading
+from fabkit.core.tables.schema import MAX_HEADING_LENGTH, heading_key, normalize_heading
+from fabkit.core.units import SECONDS
 
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|{UNIT}|%\s?[RT]|W|A(?: ?/ ?cm\^?[2²])|(?:dBm?|[muµμnp]?W)/[cn]?m"
@@ -16,8 +17,9 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 """Matches a cell in a row of units: anything in brackets, a known unit, or a dash for none."""
+_LOWER_UNIT = UNIT.lower()
 _QUANTITY = (
-    rf"(?:{WAVELENGTH.pattern})\w*|wave ?numbers?|wellenzahl|energ\w+|frequen\w+|r[eé]fle\w+"
+    rf"{WAVELENGTH}|wave ?numbers?|wellenzahl|energ\w+|frequen\w+|r[eé]fle\w+"
     r"|transmi\w+|absorb\w+|intensit\w+|counts|power|loss|time|duration|current|density|thickness|depth"
     r"|porosity|index|angle|temperature|voltage"
 )
@@ -28,9 +30,9 @@ _WHOLE_HEADING = re.compile(
     rf"(?:etch(?:ing)?[ _])?(?:{_QUANTITY})(?:[ _]density)?|[xyrtnkj]|(?:e|eps|ε)[12]"
     r"|[rt][sp]|abs\.?|spectrum|file"
     r"|[^\d,;:=]{0,30}?"
-    rf"(?:[(\[] ?(?:{normalize_heading(UNIT)}|a|v|w|k|ma/cm2|cm-1|-|a\.?u\.?) ?[)\]]"
-    rf"|(?:_|[/,] ?)(?:{normalize_heading(UNIT)}|cm2|cm-1))"
-    rf"|(?:etch )?(?:{_QUANTITY}|[rtji])(?: density)?,? ?(?:in )?(?:{normalize_heading(UNIT)}|cm-1)\.?"
+    rf"(?:[(\[] ?(?:{_LOWER_UNIT}|a|v|w|k|ma/cm\^?2|cm-1|-|a\.?u\.?) ?[)\]]"
+    rf"|(?:_|[/,] ?)(?:{_LOWER_UNIT}|cm\^?2|cm-1))"
+    rf"|(?:etch )?(?:{_QUANTITY}|[rtji])(?: density)?,? ?(?:in )?(?:{_LOWER_UNIT}|cm-1)\.?"
     rf"|% ?(?:{_QUANTITY}|[rt])"
 )
 """Matches a normalised cell that is a quantity, a standard symbol such as R or n, or a name with a unit."""
@@ -63,7 +65,7 @@ def is_clear_heading(cell: str) -> bool:
 
 def is_axis_heading(cell: str) -> bool:
     """Return whether a cell is the heading of a spectral axis, such as "Wavelength" or "E (eV)"."""
-    return is_clear_heading(cell) and bool(axis_unit(cell) or WAVELENGTH.search(normalize_heading(cell)))
+    return is_clear_heading(cell) and bool(axis_unit(cell) or parse_axis(cell).quantity == "wavelength")
 
 
 def is_row_name_heading(cell: str) -> bool:

@@ -5,17 +5,16 @@ or with a liquid in the pores (*wet*), or by a stated *result*: a thickness with
 index. A function that takes a list `notes` appends remarks for the user to it.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import Caution, InputError, Notice
 from fabkit.core.tables import Table
-from fabkit.core.units import SECONDS, normalize_heading
-from fabkit.etch.logs.columns import MA_PER_CM2, unit_scales
+from fabkit.core.tables.schema import Field, Schema
+from fabkit.core.units import MA_PER_CM2, NANOMETERS, SECONDS
 
 MAX_RUNS = 1000
 """The maximum number of rows, which equals the number of calibration rows that a process may hold."""
@@ -26,30 +25,23 @@ _REPEAT_TOLERANCE = 0.01
 It is a heuristic that absorbs the rounding of a current or an area, and is far below any deliberate change.
 """
 
-
-@dataclass(frozen=True)
-class _ColumnFormat:
-    """How the column of a quantity may be headed, and which values it may hold."""
-
-    names: str
-    """A regular expression for the quantity's name, in lower case and without spaces or punctuation."""
-    units: Mapping[str, float]
-    """The spellings of the units, and the size of each in the unit that `EtchRun` uses."""
-    limits: tuple[float, float]
-    """Values outside this range are refused."""
-    typical: tuple[float, float]
-    """The plausible range, which decides whether the point in 2.950 is a decimal or a thousands separator."""
-
-
-_NANOMETRES = {"nm": 1.0, "um": 1e3, "micron": 1e3, "microns": 1e3, "mm": 1e6, "å": 0.1}
-_HEADINGS = {
-    "current": _ColumnFormat("currentdensity|current|j", MA_PER_CM2, (1e-3, 1e5), (0.1, 1000)),
-    "time_s": _ColumnFormat("(?:etch|etching)?time|duration|t(?=s$|min$)", SECONDS, (1e-3, 1e7), (1, 2e4)),
-    "thickness_nm": _ColumnFormat("thickness|depth", _NANOMETRES, (0.1, 1e8), (20, 9e5)),
-    "porosity": _ColumnFormat("porosity", {"": 1.0, "fraction": 1.0}, (0.01, 0.999), (0, 100)),
-    "index": _ColumnFormat("(?:refractive)?index|n", {"": 1.0}, (1, 7), (1, 7)),
-    "wavelength_nm": _ColumnFormat("wavelength", _NANOMETRES, (100, 1e6), (100, 5e4)),
+_RUNS = Schema(
+    current=Field("current(?: ?density)?|j", MA_PER_CM2, (0.1, 1000)),
+    time_s=Field("(?:etch(?:ing)? ?)?time|duration|t", SECONDS, (1, 2e4)),
+    thickness_nm=Field("thickness|depth", NANOMETERS, (20, 9e5)),
+    porosity=Field("porosity", {"": 1.0, "fraction": 1.0, "percent": 0.01}, (0, 1)),
+    index=Field("(?:refractive ?)?index|n", typical=(1, 7)),
+    wavelength_nm=Field("wavelength", NANOMETERS, (100, 5e4)),
+)
+_LIMITS = {
+    "current": (1e-3, 1e5),
+    "time_s": (1e-3, 1e7),
+    "thickness_nm": (0.1, 1e8),
+    "porosity": (0.01, 0.999),
+    "index": (1, 7),
+    "wavelength_nm": (100, 1e6),
 }
+"""Values outside these ranges are refused."""
 _TEXT_HEADINGS = {
     "spectrum": ("spectrum", "spectrum_file", "file", "dry_spectrum", "spectrum_dry", "dry"),
     "wet_spectrum": ("wet_spectrum", "spectrum_wet", "wet_file", "wet"),
@@ -121,7 +113,9 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     """
     if len(table) > MAX_RUNS:
         raise InputError(f"{table.name} has {len(table):,} runs, over the limit of {MAX_RUNS:,}. Use fewer.")
-    numeric = {key: unit_scales(table, heading.names, heading.units) for key, heading in _HEADINGS.items()}
+    numeric = {}
+    for key in _RUNS.fields:
+        table, numeric[key] = table.find_quantity(_RUNS, key)
     if len(table) > 1:  # a column "index" or "n" may merely number the rows
         numeric["index"] = {
             column: 1.0 for column in numeric["index"] if not table.columns[column].is_row_counter
@@ -134,9 +128,6 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
         raise table.missing_column_error(
             "'time_s'", "Head the times with the unit that they are in: time_s or time_min."
         )
-    for key, scales in numeric.items():
-        for column, scale in scales.items():
-            table = table.resolve_marks(column, *(size / scale for size in _HEADINGS[key].typical))
     notes: list[str] = []
     numeric["porosity"] = {column: _porosity_scale(table, column, notes) for column in numeric["porosity"]}
     columns = {key: _read_quantity(table, key, scales) for key, scales in numeric.items() if scales}
@@ -159,7 +150,7 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     runs = runs if "wet_spectrum" in texts else _pair_dry_and_wet(runs, notes)
     notes += _check_rates(runs)
     used = [*text_columns.values(), *(column for scales in numeric.values() for column in scales)]
-    remarks = (Notice("table-read", f"{table.name}: {note}") for note in dict.fromkeys(notes))
+    remarks = (Notice.about(table.name, "table-read", note) for note in dict.fromkeys(notes))
     left_out = (skipped_run_notice(f"{where} has no spectrum and no thickness.") for where in blanks)
     return runs, [*left_out, *table.notices, *table.unused_notices(used), *remarks]
 
@@ -200,19 +191,19 @@ def _parse_run(where: str, labels: Mapping[str, str], numbers: dict[str, float],
     dry, wet = labels.get("spectrum"), labels.get("wet_spectrum")
     current, time_s = numbers.pop("current"), numbers.pop("time_s")
     if "wavelength_nm" in numbers and (dry or wet or "porosity" in numbers):
-        notes.append("a wavelength is used only with an index.")
+        notes.append(Caution("a wavelength is used only with an index."))
     if dry or wet:
         if numbers.keys() - {"wavelength_nm"}:
-            notes.append("where a row has a spectrum, its thickness, porosity and index are not used.")
+            notes.append(
+                Caution("where a row has a spectrum, its thickness, porosity and index are not used.")
+            )
         return EtchRun(where, current, time_s, dry, wet_spectrum=wet, medium=labels.get("medium"))
     if "thickness_nm" not in numbers or not numbers.keys() & {"porosity", "index"}:
         raise _incomplete_run_error(where)
     if "medium" in labels:
-        notes.append(
-            "a medium is used only with a spectrum, so a stated index must be that of the dry layer."
-        )
+        notes.append(Caution("a medium needs a spectrum, so a stated index must be that of the dry layer."))
     if numbers.keys() >= {"porosity", "index"}:
-        notes.append("where a row has both a porosity and an index, the porosity is used.")
+        notes.append(Caution("where a row has both a porosity and an index, the porosity is used."))
         del numbers["index"]
     return EtchRun(where, current, time_s, None, wet_spectrum=None, medium=None, **numbers)
 
@@ -225,7 +216,7 @@ def _read_quantity(table: Table, key: str, scales: Mapping[int, float]) -> Float
     """
     for column, scale in scales.items():
         values = table.numbers(column, blanks=True)
-        minimum, maximum = (limit / scale for limit in _HEADINGS[key].limits)
+        minimum, maximum = (limit / scale for limit in _LIMITS[key])
         for row in np.flatnonzero((values < minimum) | (values > maximum))[:1]:
             raise InputError(
                 f"{table.location(row)}: {table.headings[column][:60]} is {values[row]:g}, and must be "
@@ -239,8 +230,8 @@ def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
 
     If only the values show it, a remark is appended to `notes`.
     """
-    values, heading = table.numbers(column, blanks=True), normalize_heading(table.headings[column])
-    if re.search("%|percent", heading):
+    values, unit = table.numbers(column, blanks=True), _RUNS.parse(table.headings[column]).unit
+    if unit == "percent":
         for row in np.flatnonzero((values > 0) & (values < 1))[:1]:
             raise InputError(
                 f"{table.location(row)}: {table.title(column)} is {values[row]:g}, which is under 1%. "
@@ -248,8 +239,8 @@ def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
             )
         return 0.01
     stated = values[~np.isnan(values)]
-    if stated.size and ((stated > 1) & (stated < 100)).all() and "fraction" not in heading:
-        notes.append("its porosities are all above 1, and are read as percent.")
+    if stated.size and ((stated > 1) & (stated < 100)).all() and not unit:
+        notes.append(Caution("its porosities are all above 1, and are read as percent."))
         return 0.01
     return 1.0
 
@@ -270,5 +261,5 @@ def _check_rates(runs: list[EtchRun]) -> list[str]:
         if not _POSSIBLE_NM_S_PER_MA_CM2[0] <= rate_per_current <= _POSSIBLE_NM_S_PER_MA_CM2[1]:
             raise InputError(f"{run.where}: {doubt}")
         if not _TYPICAL_NM_S_PER_MA_CM2[0] <= rate_per_current <= _TYPICAL_NM_S_PER_MA_CM2[1]:
-            notes.append(doubt)
+            notes.append(Caution(doubt))
     return notes[:1]

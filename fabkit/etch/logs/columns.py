@@ -1,32 +1,18 @@
 """Finding the current density and the duration of each row of a log, from the columns' headings.
 
-A heading must name both a quantity and its unit. Headings are matched in lower case, without spaces or
-punctuation, so "Current density (mA/cm²)" becomes "currentdensitymacm2". The table of test wafers in
-`etch.calibrate` is matched in the same way.
+A heading must name both a quantity and its unit.
 """
 
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fabkit.core.arrays import Floats, decimal_resolution
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import Caution, InputError, Notice
 from fabkit.core.options import option
 from fabkit.core.tables import Table
-from fabkit.core.tables.table import heading_key
-from fabkit.core.units import SECONDS
-
-MILLIAMPERES = {"ma": 1.0, "a": 1e3, "amps": 1e3, "ua": 1e-3}
-"""The spellings of units of current, and the size of each in mA."""
-MA_PER_CM2 = {
-    f"{unit}{per}{area}": scale * per_cm2
-    for unit, scale in MILLIAMPERES.items()
-    for per in ("", "per")
-    for area, per_cm2 in (("cm2", 1.0), ("m2", 1e-4))
-}
-"""The spellings of units of current density, and the size of each in mA/cm²."""
+from fabkit.core.tables.schema import Field, Schema
+from fabkit.core.units import MA_PER_CM2, MILLIAMPERES, SECONDS
 
 CURRENT_TOLERANCE = 0.01
 """The relative difference allowed between a logged current and the one that was set.
@@ -35,23 +21,21 @@ A current below this fraction of the lowest calibrated one counts as zero. The v
 one would reject noisy logs, and a larger one would hide a wrong area.
 """
 
-_TYPICAL_RANGE = 0.01, 2e4
-"""The plausible size of times in s, currents in mA and current densities in mA/cm² alike.
-
-It only decides whether the mark in a number such as 2.950 is a decimal or a thousands separator.
-"""
-_CHANNEL = "(?:smu[ab12]?)?"
+_TYPICAL = 0.01, 2e4
+"""The plausible size of times in s, currents in mA and current densities in mA/cm² alike."""
+_CHANNEL = "(?:smu ?[ab12]? ?)?"
 _CURRENT = f"{_CHANNEL}(?:current|curr|i)"
-
-
-def unit_scales(table: Table, names: str, units: Mapping[str, float]) -> dict[int, float]:
-    """Return the conversion factor of each column that is headed by the pattern `names` and a unit.
-
-    The keys are the columns' positions. `units` maps each spelling of a unit to its factor.
-    """
-    pattern = re.compile(f"(?:{names})(?:in)?({'|'.join(units)})")
-    matches = {position: pattern.fullmatch(heading_key(text)) for position, text in enumerate(table.headings)}
-    return {position: units[match[1]] for position, match in matches.items() if match}
+_LOG = Schema(
+    current=Field(_CURRENT, MILLIAMPERES, _TYPICAL),
+    measured_current=Field(f"measured ?{_CURRENT}|{_CURRENT} ?measured", MILLIAMPERES, _TYPICAL),
+    set_current=Field(f"(?:source|set) ?{_CURRENT}|{_CURRENT} ?set|control", MILLIAMPERES, _TYPICAL),
+    density=Field("(?:current ?)?density|current|j|i", MA_PER_CM2, _TYPICAL),
+    duration=Field("(?:step ?)?duration|dwell(?: ?time)?|etch ?time|dt", SECONDS, _TYPICAL),
+    step_time=Field("step ?time", SECONDS, _TYPICAL),
+    start=Field("start(?: ?time)?", SECONDS, _TYPICAL),
+    end=Field("(?:end|stop)(?: ?time)?", SECONDS, _TYPICAL),
+    clock=Field(f"{_CHANNEL}(?:(?:elapsed ?|relative ?)?time(?: ?stamp)?|elapsed|t)", SECONDS, _TYPICAL),
+)
 
 
 @dataclass
@@ -70,20 +54,15 @@ class CurrentLog:
 
     def note(self, text: str, code: str = "table-read") -> None:
         """Add a notice about the file."""
-        self.notices.append(Notice(code, f"{self.table.name}: {text}"))
+        self.notices.append(Notice.about(self.table.name, code, text))
 
-    def column(self, names: str, units: Mapping[str, float]) -> Floats | None:
-        """Return the values of the quantity headed by the pattern `names`, or None if no column has it.
+    def column(self, quantity: str) -> Floats | None:
+        """Return the values of a quantity in s, mA or mA/cm², or None if no column has it.
 
-        The values are multiplied by the size of their unit in `units`, and several such columns must agree.
-        The columns are marked as used. Ambiguous decimal marks are resolved in `self.table`, and a magnitude
-        above 1e15 raises an InputError.
+        Several such columns must agree, and are marked as used. A magnitude above 1e15 raises an InputError.
         """
-        scales = unit_scales(self.table, names, units)
-        for position, scale in scales.items():
-            self.table = self.table.resolve_marks(
-                position, _TYPICAL_RANGE[0] / scale, _TYPICAL_RANGE[1] / scale
-            )
+        self.table, scales = self.table.find_quantity(_LOG, quantity)
+        for position in scales:
             values = self.table.numbers(position, blanks=True)
             for row in np.flatnonzero(np.abs(values) > 1e15)[:1]:
                 raise InputError(f"{self.table.location(row)}: {values[row]:g} is too large. Correct it.")
@@ -97,16 +76,16 @@ def read_current_density(log: CurrentLog, area_cm2: float | None) -> Floats:
     If the area is given, a column of currents takes precedence over one of current densities. A measured
     current takes precedence over a set point. The columns used and any notices are recorded in `log`.
     """
-    density = log.column("currentdensity|density|current|j|i", MA_PER_CM2)
-    current_ma = log.column(f"measured{_CURRENT}|{_CURRENT}measured", MILLIAMPERES)
-    for names in (_CURRENT, f"(?:source|set){_CURRENT}|{_CURRENT}set"):
-        current_ma = log.column(names, MILLIAMPERES) if current_ma is None else current_ma
+    density, current_ma = log.column("density"), None
+    for quantity in ("measured_current", "current", "set_current"):
+        current_ma = log.column(quantity) if current_ma is None else current_ma
     stated = log.stated_area_cm2
     if current_ma is not None and area_cm2:
         if density is not None and not np.allclose(current_ma / area_cm2, density, rtol=CURRENT_TOLERANCE):
-            log.note(
+            message = (
                 f"its currents are spread over {area_cm2:g} cm², and its current densities are not used."
             )
+            log.note(Caution(message))
         if stated and abs(stated / area_cm2 - 1) > CURRENT_TOLERANCE:
             message = f"it states an area of {stated:g} cm², and the given {area_cm2:g} cm² is used."
             log.note(message, "log-doubtful")
@@ -151,9 +130,18 @@ def read_durations(log: CurrentLog, current_density: Floats) -> Floats:
     Any further columns of times must agree with the durations. The columns used and any notices are recorded
     in `log`.
     """
-    duration = log.column("duration|steptime|stepduration|dwell|dwelltime|etchtime|dt", SECONDS)
-    start, end = log.column("start(?:time)?", SECONDS), log.column("(?:end|stop)(?:time)?", SECONDS)
-    clock = log.column(f"{_CHANNEL}(?:(?:elapsed|relative)?time|timestamp|elapsed|t)", SECONDS)
+    duration, start, end, clock = map(log.column, ("duration", "start", "end", "clock"))
+    if duration is None and (duration := log.column("step_time")) is not None and clock is not None:
+        # BioLogic's "step time" is the time since the step began, and so advances with the clock.
+        intervals = np.diff(clock, prepend=clock[0] - duration[0])
+        continues = np.isclose(np.diff(duration, prepend=np.inf), intervals, rtol=0.01) & (intervals > 0)
+        if (
+            continues.any()
+            and (continues | (duration <= 1.01 * intervals + 1e-3)).all()
+            and intervals.min() >= 0
+        ):
+            log.note("its step time counts from the start of each step, and each row ends at its time.")
+            return intervals
     if duration is None and start is None:
         start, clock = clock, None
     if duration is None and start is not None and end is not None:

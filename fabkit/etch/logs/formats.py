@@ -1,7 +1,7 @@
 """Readers for the formats in which instruments, and fabkit's own scripts, record the current.
 
-Keithley buffers and Gamry .DTA files sample the current. Their readers return a log whose table has the
-standard columns time_s and current_a, and at_limit if the instrument reports its compliance state.
+Keithley buffers, Gamry .DTA files and BioLogic .mpt files sample the current. Their readers return a log with
+the standard columns time_s and current_a, and at_limit if the instrument reports its compliance state.
 
 A TSP script, which fabkit writes for a Keithley 2450, 2460 or 2600, records the current's set point. Under
 the headings come a row for each step and a closing row of zero current. Status lines follow, the last of
@@ -24,7 +24,7 @@ from fabkit.core.errors import InputError
 from fabkit.core.tables import Column, Table, text_tables
 from fabkit.core.tables.reading import strict_table
 from fabkit.core.tables.rows import MAX_CELLS, size_limit_error, split_cells, split_lines
-from fabkit.core.tables.table import heading_key
+from fabkit.core.tables.schema import heading_key
 from fabkit.core.text import excerpt
 from fabkit.etch.logs.columns import CURRENT_TOLERANCE, CurrentLog, is_evenly_spaced, row_intervals
 
@@ -243,6 +243,30 @@ def read_gamry(name: str, text: str) -> CurrentLog | None:
     return _finish_sampled_log(log, columns, [time_column, current_column])
 
 
+def read_biologic(name: str, text: str) -> CurrentLog | None:
+    """Return the log in a BioLogic .mpt file, whose second line counts the header's lines, or else None.
+
+    The current is the mean over each row's interval, <I>, or failing that the reading I or the set point.
+    """
+    header = re.match(r'\W*(?:EC|BT)-Lab ASCII FILE.*\s+"?Nb header lines ?: *([1-9]\d{0,4})', text[:2000])
+    if header is None:
+        return None
+    lines = list(enumerate(split_lines(name, text), 1))[int(header[1]) - 1 :]
+    if not lines or "time/s" not in lines[0][1]:  # An edited header leaves it to the plain table reader.
+        return None
+    separator = max("\t;,", key=lines[0][1].count)
+    (_, headings), *rows = ((number, _cells(line, separator)) for number, line in lines)
+    table = strict_table(name, headings, rows)
+    currents = [headings.index(one) for one in ("<I>/mA", "I/mA", "control/mA") if one in headings]
+    if not currents:
+        return CurrentLog(table)
+    time_column = table.require("time/s")
+    columns = {"time_s": table.numbers(time_column), "current_a": table.numbers(currents[0]) / 1000}
+    if "step time/s" in headings:
+        return CurrentLog(_with_columns(table, columns, [time_column, *currents]))
+    return _finish_sampled_log(CurrentLog(table), columns, [time_column, *currents])
+
+
 def _with_columns(table: Table, columns: Mapping[str, Floats], used: Iterable[int | None]) -> Table:
     """Return the table with the new `columns` in front, and without the columns at the positions `used`."""
     taken = set(used)
@@ -374,5 +398,5 @@ def note_voltage_limit(log: CurrentLog, current_density: Floats) -> None:
         )
 
 
-READERS = read_gamry, read_keithley_buffer, read_2400_reply, read_script_log
+READERS = read_gamry, read_biologic, read_keithley_buffer, read_2400_reply, read_script_log
 """The readers in the order in which they are tried. Each takes a file's name and its text."""

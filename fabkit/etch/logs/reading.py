@@ -10,10 +10,10 @@ import numpy as np
 
 from fabkit.core.archive import is_zip
 from fabkit.core.arrays import Floats, Ints
-from fabkit.core.errors import InputError, Notice, suggest
+from fabkit.core.errors import Caution, InputError, Notice, suggest
 from fabkit.core.files import InputFile
 from fabkit.core.tables import read_table
-from fabkit.core.tables.table import heading_key
+from fabkit.core.tables.schema import heading_key
 from fabkit.core.text import decode_text, excerpt
 from fabkit.etch.logs.columns import CURRENT_TOLERANCE, CurrentLog, read_current_density, read_durations
 from fabkit.etch.logs.formats import READERS, estimate_last_step_s, note_voltage_limit
@@ -40,7 +40,7 @@ def read_steps(
     noise_floor = CURRENT_TOLERANCE * process.calibration[0].current_density_ma_cm2
     if current_density.max() < noise_floor < -current_density.min():
         current_density = -current_density
-        log.note("all currents are negative, and are taken to be anodic.")
+        log.note(Caution("all currents are negative, and are taken to be anodic."))
     current_density = np.where(np.abs(current_density) < noise_floor, 0.0, current_density)
     role = _roles(log, current_density, process)
     if log.lacks_closing_row:
@@ -50,8 +50,8 @@ def read_steps(
     rows = repeat_rows(log, np.flatnonzero(duration > 0))
     steps = _validate_steps(log, rows, Steps(duration, current_density, role).select(rows), process)
     for position, column in enumerate(log.table.columns):
-        if heading_key(column.heading) in ("step", "layer", "index", "no", "pt") and column.is_row_counter:
-            log.used.add(position)  # it merely numbers the rows
+        if column.is_headed_as_counter and column.is_row_counter:
+            log.used.add(position)
     return steps, [*log.table.notices, *log.notices, *log.table.unused_notices(log.used)]
 
 

@@ -4,22 +4,31 @@ It also reads refractiveindex.info's CSV files and ellipsometers' exports. An *a
 wavelength, photon energy, wavenumber or frequency, and a table may have several. Columns are referred to by
 their position. A *curve* is an array of shape (2, rows): ascending wavelengths in nm, and then the values.
 
-The patterns match text in lower case, and those for headings expect spaces in place of punctuation. A
-function that takes `remarks` appends its notes and doubts to them in place. ε1 and ε2 are the real and
+A function that takes `remarks` appends its notes and doubts to them in place. ε1 and ε2 are the real and
 imaginary parts of the permittivity, and α is the absorption coefficient.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, decimal_resolution
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table
+from fabkit.core.tables.axes import (
+    PLAUSIBLE_RANGES,
+    axis_objection,
+    axis_unit,
+    check_axes_agree,
+    is_spectral_axis,
+    names_spectral_axis,
+    parse_axis,
+)
+from fabkit.core.tables.schema import Field, Heading, Schema, normalize_heading
 from fabkit.core.text import excerpt
-from fabkit.core.units import CONVERTIBLE_UNITS, WAVELENGTH, axis_unit, normalize_heading
+from fabkit.core.units import NANOMETERS
 from fabkit.materials.readers.curves import (
     OpticalConstants,
     from_permittivity,
@@ -28,15 +37,10 @@ from fabkit.materials.readers.curves import (
     reading_notices,
 )
 
-_LENGTH_UNITS = ("nm", "um", "angstrom")
 _DATABASE_AXES = ("wl", "wavelength, um")
 """The headings that refractiveindex.info gives the axis."""
-_TYPICAL_VALUES = {"n": (0.01, 100), "k": (0, 100), "ε1": (0, 500), "ε2": (0, 500), "α": (0, np.inf)}
-"""The plausible range of each quantity, which tells a decimal point from a thousands separator in 2.950."""
-_AXIS_RANGES = {"nm": (50, 1e5), "um": (0.01, 100), "angstrom": (500, 1e6), "eV": (0, 100), "1/cm": (50, 1e5)}
-"""The plausible range of an axis in each unit, for the same decision."""
 _AGREEMENT_TOLERANCE = 0.02
-"""The relative difference within which two columns that give the same index or wavelength agree.
+"""The relative difference within which two columns that give the same index agree.
 
 It is a heuristic that passes values rounded to two or three digits, and still catches a wrong column.
 """
@@ -49,38 +53,32 @@ _EPSILON = r"(?:relative )?(?:e|eps|epsilon|ε|permittivity|dielectric (?:consta
 _INDEX = r"(?:(?:refractive |refraction )?index(?: of refraction)?(?: n)?|n(?: refractive index)?)"
 _REAL, _IMAGINARY = r"(?:re|real(?: part)?(?: of)?)", r"(?:im|img|imag|imaginary(?: part)?(?: of)?)"
 _EXTINCTION = r"extinction(?: ?coeff\w*| index)?"
-# The longer spellings come first, so that "n imag" is not n with the qualifier "imag".
-_QUANTITIES = {
-    "ε2": rf"{_EPSILON}(?: r)? ?(?:2|''|i|{_IMAGINARY})|{_IMAGINARY} ?{_EPSILON}",
-    "ε1": rf"{_EPSILON}(?: r)? ?(?:1|'|r|{_REAL})|{_REAL} ?{_EPSILON}|(?!e\b){_EPSILON}",
-    "k": rf"{_INDEX} ?(?:''|{_IMAGINARY})|{_IMAGINARY} ?{_INDEX}|{_EXTINCTION}(?: [kκ])?"
-    rf"|(?:k|κ|kappa)(?: {_EXTINCTION})?|extinktionskoeffizient(?: k)?",
-    "n": rf"{_INDEX} ?(?:'|{_REAL})|{_REAL} ?{_INDEX}|{_INDEX}|refractiveindex|ri"
-    r"|brech(?:zahl|ungsindex)(?: n)?",
-    "α": r"α|alpha|abs(?:orption)? coeff\w*(?: α| alpha)?|a(?= (?:1 )?cm)",
-}
-_PATTERNS = {
-    symbol: re.compile(rf"(?:{words})(?: (.*)|(?<=[nk])([oexyz\d]))?")
-    for symbol, words in _QUANTITIES.items()
-}
-"""The pattern of each quantity's heading.
-
-Group 1 is a qualifier after a space, as in "n film". Group 2 is a one-character suffix, as in "no" for the
-ordinary index.
-"""
-_NO_UNIT = re.compile(r"a u|au|unitless|dimensionless|none|λ|lambda|[nkκ]")
-"""Qualifiers that do not name a material, as in "n (a.u.)" or "n(λ)"."""
-_OTHER_AXIS = r"(?:photon )?energ|freq|wave ?n|wellenz|omega|(?:e|f|hv|hν|ν|ω)\b"
-_OTHER_LENGTH = re.compile(r"thick|depth|rough|length(?<!wavelength)(?<!wave length)|width|diameter|radius")
-_OTHER_UNIT = re.compile(r"\b(?:[mcp]m|[kmgp]?hz|kev|rad|ry|hartree|met(?:er|re)s?)\b")
-_AUXILIARY = re.compile(
-    r"\b(?:err(?:or)?s?|std|stdev|sd|sigma|σ|unc\w*|temp\w*|group|dn|d[nk]|δ[nk]|delta [nk]|time|point|row"
-    r"|pressure|humidity|thick\w*|rough\w*)\b"
+_PER_NM = {f"1/{unit}": 1 / NANOMETERS[unit] for unit in ("cm", "mm", "um", "nm", "m")}
+# The longer spellings come first, so that "n imag film" is not n with the qualifier "imag film".
+_CONSTANTS = Schema(
+    other=Field(r"temp\w*|group|n ?gr?|nonlinear|d[nk]|time|point|row|pressure|humidity|thick\w*|rough\w*"),
+    ε2=Field(rf"^(?:{_EPSILON}(?: r)? ?(?:2|''|i|{_IMAGINARY})|{_IMAGINARY} ?{_EPSILON})", typical=(0, 500)),
+    ε1=Field(
+        rf"^(?:{_EPSILON}(?: r)? ?(?:1|'|r|{_REAL})|{_REAL} ?{_EPSILON}|(?!e\b){_EPSILON})", typical=(0, 500)
+    ),
+    k=Field(
+        rf"^(?:{_INDEX} ?(?:''|{_IMAGINARY})|{_IMAGINARY} ?{_INDEX}|{_EXTINCTION}(?: [kκ])?"
+        rf"|(?:k|κ|kappa)(?: {_EXTINCTION})?|extinktionskoeffizient(?: k)?)",
+        typical=(0, 100),
+    ),
+    n=Field(
+        rf"^(?:{_INDEX} ?(?:'|{_REAL})|{_REAL} ?{_INDEX}|{_INDEX}|refractiveindex|ri"
+        r"|brech(?:zahl|ungsindex)(?: n)?)",
+        typical=(0.01, 100),
+    ),
+    α=Field(r"^(?:α|alpha|abs(?:orption)? coeff\w*(?: α| alpha)?|a$)", _PER_NM),
 )
-_OTHER_SUBJECT = re.compile(rf"{_OTHER_LENGTH.pattern}|gap\b")
+_NO_MATERIAL = re.compile(r"a u|au|unitless|dimensionless|none|λ|lambda|[nkκ]")
+"""Qualifiers that do not name a material, as in "n (a.u.)" or "n(λ)"."""
+_AXIS_SYMBOL = re.compile(r"(?:([wlx]|wl\w*|length)|e|f|hv|hν|ν|ω|omega)\b")
+"""Matches a symbol that heads an axis if no name does. Group 1 is that of a wavelength."""
+_OTHER_SUBJECT = re.compile(r"thick|depth|rough|(?<!wave)(?<!wave )length|width|diameter|radius|gap\b")
 """Words which show that a unit in a comment belongs to something other than the axis."""
-_PER_NM = {"cm": 1e-7, "mm": 1e-6, "um": 1e-3, "nm": 1.0, "m": 1e-9}
-"""The reciprocal of each unit of length, in 1/nm."""
 _STATED_UNIT = re.compile(
     r"(?:^\W*(?=\S+$)|(?:wave ?lengths?|lambda|λ|\bwl|energy|energies|frequency|axis|\bunits?|\bvs)"
     r"(?:\W+(?:units?|values|is|are|given|in))*\W*)(?P<unit>(?:1 ?/ ?)?[^\W\d][^\s,;:)\]]*)"
@@ -125,7 +123,7 @@ def read_columns(table: Table) -> OpticalConstants:
     published = normalize_heading(table.headings[layout.axes[0]]) in _DATABASE_AXES
     for symbol, columns in layout.values.items():
         for column in columns:
-            table = table.resolve_marks(column, *_TYPICAL_VALUES[symbol])
+            table = table.resolve_marks(column, *_CONSTANTS.fields[symbol].typical)
 
     curves: dict[str, Floats] = {}
     for symbol, columns in layout.values.items():
@@ -134,9 +132,11 @@ def read_columns(table: Table) -> OpticalConstants:
             allow_blanks = published or not _has_isolated_blank(table, layout, column)
             values = table.numbers(column, blanks=allow_blanks)
             if symbol == "α":
-                per_nm = _absorption_per_nm(table.headings[column]) or np.nan
+                per_nm = _PER_NM[_parse_constant(table.headings[column]).unit]
                 values = values * per_nm * axis_nm / (4 * np.pi)  # k = αλ/4π
-            curve = read_curve(table, axis_nm, values, symbol.replace("α", "k"), notes if published else None)
+            curve = read_curve(
+                table, axis_nm, values, symbol.replace("α", "k"), notes, is_published=published
+            )
             if not np.array_equal(curves.setdefault(symbol, curve), curve):
                 raise InputError(
                     f"{table.name} has {len(columns)} columns of {symbol}, and they differ. Keep one "
@@ -166,15 +166,32 @@ def _find_layout(table: Table, remarks: _Remarks) -> _ColumnLayout:
             raise _unclear_columns_error(table, f"There are {len(table.columns)}, with no headings.")
         return _ColumnLayout([0], {"n": [1], "k": [2]} if len(numeric) == 3 else {"n": [1]})
 
-    titles = table.headings
-    data = [column for column in numeric if not _is_row_number(table, column)]
-    axes = [column for column in numeric if _is_axis(titles[column])]
-    axes = axes or [column for column in numeric[:1] if column in data and not titles[column]]
-    axes = axes or [column for column in numeric if _might_be_axis(titles[column])][:1]
-    unknown = [column for column in data if column not in axes and not _is_auxiliary(titles[column])]
+    titles, headings = table.headings, list(map(_parse_constant, table.headings))
+    counters = [one for one in numeric if table.columns[one].is_headed_as_counter and len(table) > 1]
+    data = [one for one in numeric if not (one in counters and table.columns[one].is_row_counter)]
+    unnamed = [one for one in data if not (headings[one].quantity or headings[one].is_uncertainty)]
+    axes = [
+        one
+        for one in unnamed
+        if is_spectral_axis(titles[one]) and parse_axis(titles[one]).quantity != "other"
+    ]
+    axes = axes or [
+        one for one in unnamed if _axis_symbol(titles[one]) or (one == numeric[0] and not titles[one])
+    ]
+    axes = [one for one in axes if not axis_objection(titles[one])] or axes
+    unknown = [
+        one
+        for one in data
+        if not (one in axes or (one in unnamed and names_spectral_axis(titles[one])))
+        and headings[one].quantity != "other"
+    ]
+    unknown = [one for one in unknown if not headings[one].is_uncertainty]
     values = _quantity_columns(table, unknown)
-    if not axes or not values.keys() & {"n", "ε1"}:
-        raise _unclear_columns_error(table, f"Its headings are {', '.join(map(table.title, numeric[:12]))}.")
+    if not axes or not values:
+        problem = f"Its headings are {', '.join(map(table.title, numeric[:12]))}."
+        for one in [one for one in data if axes and headings[one].quantity][:1]:
+            problem += f" {table.title(one)} is not the refractive index or the permittivity itself."
+        raise _unclear_columns_error(table, problem)
     unknown = [column for column in unknown if not any(column in columns for columns in values.values())]
     if unknown and not values.keys() & {"k", "ε2", "α"}:
         raise _unclear_columns_error(
@@ -185,7 +202,11 @@ def _find_layout(table: Table, remarks: _Remarks) -> _ColumnLayout:
             "loss.",
         )
     # A column such as "d (nm)" is dropped if it adjoins an unmistakable axis or has no values to its right.
-    if certain := {column for column in axes if _is_surely_axis(titles[column])}:
+    if certain := {
+        column
+        for column in axes
+        if names_spectral_axis(titles[column]) or not parse_axis(titles[column]).qualifier
+    }:
         last = max(map(max, values.values()))
         beside = {column + side for column in certain for side in (-1, 1)}
         axes = [column for column in axes if column in certain or (column <= last and column not in beside)]
@@ -201,12 +222,14 @@ def _quantity_columns(table: Table, columns: list[int]) -> dict[str, list[int]]:
     materials: dict[str, dict[str, list[int]]] = {}
     # A column of text headed like a quantity is included, so that it is reported as damaged and not ignored.
     for column in sorted({*columns, *(column for column, each in enumerate(table.columns) if each.is_text)}):
-        parsed = _parse_quantity(table.headings[column])
-        if parsed is None or (parsed.symbol == "α" and not _absorption_per_nm(table.headings[column])):
+        heading = _parse_constant(table.headings[column])
+        symbol, qualifier = heading.quantity, heading.qualifier
+        if symbol == "other" or not _CONSTANTS.scale(replace(heading, qualifier="")):
             continue
-        if column in columns or (not parsed.qualifier and parsed.symbol != "α"):
-            by_symbol = materials.setdefault("" if parsed.symbol == "α" else parsed.qualifier, {})
-            by_symbol.setdefault(parsed.symbol, []).append(column)
+        if column in columns or (not qualifier and symbol != "α"):
+            materials.setdefault("" if symbol == "α" else qualifier, {}).setdefault(symbol, []).append(column)
+    if materials.get("2", {}).keys() == {"n"} and len(materials) == 1:  # n2 may be n², or the nonlinear index
+        return {}
     named = [qualifier for qualifier, by_symbol in materials.items() if by_symbol.keys() & {"n", "ε1"}]
     if len(named) > 1 and "" not in named:
         raise InputError(
@@ -219,21 +242,6 @@ def _quantity_columns(table: Table, columns: list[int]) -> dict[str, list[int]]:
 def _unclear_columns_error(table: Table, problem: str, advice: str = _HEADING_ADVICE) -> InputError:
     """Return the error for a table whose columns cannot be identified."""
     return InputError(f"{table.name}: the columns of an n,k file are not clear. {problem} {advice}")
-
-
-def _is_row_number(table: Table, column: int) -> bool:
-    """Return whether a column merely numbers the rows."""
-    content = table.columns[column]
-    unnamed = normalize_heading(content.heading).strip(".#") in (
-        "",
-        "index",
-        "no",
-        "nr",
-        "i",
-        "id",
-        "unnamed: 0",
-    )
-    return unnamed and len(table) > 1 and content.is_row_counter
 
 
 def _has_isolated_blank(table: Table, layout: _ColumnLayout, column: int) -> bool:
@@ -249,35 +257,26 @@ def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[
     """Return the table with its ambiguous decimal marks resolved, and the axes in nm, keyed by position.
 
     An axis without values of its own is read only if it states a known unit, and must then agree with its
-    neighbour. The relative tolerance is the rounding error of the printed digits, but at least
-    `_AGREEMENT_TOLERANCE` and at most 10%.
+    neighbour.
     """
     used_axes = {layout.axis_of(column) for columns in layout.values.values() for column in columns}
-    nm: dict[int, Floats] = {}
+    nm, units = {}, {}
     for column in layout.axes:
-        unit = _heading_unit(table.headings[column])
-        if column not in used_axes and unit not in CONVERTIBLE_UNITS:
+        title = table.headings[column]
+        unit = axis_unit(title) or ("angstrom" if parse_axis(title).qualifier == "a" else None)
+        if column not in used_axes and not unit:
             continue
-        unit = unit or _infer_axis_unit(table, column, remarks)
-        if unit not in CONVERTIBLE_UNITS:
+        if objection := axis_objection(title):
             raise InputError(
-                f"{table.name}: column {table.title(column)} is in {unit}, which is not read. Convert its "
-                "numbers to nm, µm, eV or 1/cm, and head it so."
+                f"{table.name}: column {table.title(column)} {objection}. Convert its numbers to nm, µm, eV "
+                "or 1/cm, and head it so."
             )
-        table = table.resolve_marks(column, *_AXIS_RANGES.get(unit, (0, np.inf)))
+        units[column] = unit = unit or _infer_axis_unit(table, column, remarks)
+        table = table.resolve_marks(column, *PLAUSIBLE_RANGES.get(unit, (0, np.inf)))
         nm[column] = read_wavelengths_nm(table, column, unit, blanks=True)
     for column in nm.keys() - used_axes:
-        used_axis = max((axis for axis in used_axes if axis < column), default=min(used_axes))
-        pair = table.columns[column], table.columns[used_axis]
-        # Each value may be off by half of its last digit, and a tenth of that is added as a margin.
-        rounding = sum(0.55 * decimal_resolution(axis.values) / axis.values for axis in pair)
-        allowed = np.clip(rounding, _AGREEMENT_TOLERANCE, 0.1)
-        for row in np.flatnonzero(np.abs(nm[column] / nm[used_axis] - 1) > allowed)[:1]:
-            raise InputError(
-                f"{table.location(row)}: column {table.title(used_axis)} gives {nm[used_axis][row]:g} nm, "
-                f"but {table.title(column)} gives {nm[column][row]:g} nm. Keep the axis that is right, on "
-                "the left of its values."
-            )
+        used = max((axis for axis in used_axes if axis < column), default=min(used_axes))
+        check_axes_agree(table, used, column, (units[used], units[column]))
     return table, nm
 
 
@@ -288,8 +287,9 @@ def _infer_axis_unit(table: Table, column: int, remarks: _Remarks) -> str:
     heading "wl". Any other case, or a comment that contradicts this, raises an InputError.
     """
     heading, stated = table.headings[column], _stated_units(table.preamble)
-    is_length = not _names_other_axis(heading)
-    compatible = [unit for unit in stated if not heading or is_length == (unit in _LENGTH_UNITS)]
+    symbol = _axis_symbol(heading)
+    is_length = bool(symbol[1]) if symbol else parse_axis(heading).quantity in ("wavelength", "")
+    compatible = [unit for unit in stated if not heading or is_length == (unit in NANOMETERS)]
     if len(compatible) == 1:
         remarks.notes.append(f"Its axis was read in {compatible[0]}, as a comment says.")
         return compatible[0]
@@ -373,95 +373,16 @@ def _disagreement(symbol: str, chosen: Floats, other: Floats, origin: str) -> li
     ]
 
 
-@dataclass(frozen=True)
-class HeadedQuantity:
-    """The optical quantity that a heading names."""
-
-    symbol: str
-    """One of n, k, ε1, ε2, or α for the absorption coefficient."""
-    qualifier: str
-    """The rest of the heading, such as a sample's name, a crystal axis or the unit of α."""
+def _parse_constant(text: str) -> Heading:
+    """Return the parts of a heading. In "no" or "ke", the second letter is a qualifier, the crystal axis."""
+    heading = _CONSTANTS.parse(re.sub(r"(?i)^([nk])([oexyz])\b", r"\1 \2", text))
+    if not heading.quantity and (last := re.fullmatch("(.+) ([nk])", heading.qualifier)):  # as in "TiO2 n"
+        return replace(heading, quantities=(last[2],), qualifier=last[1])
+    return replace(heading, qualifier="") if _NO_MATERIAL.fullmatch(heading.qualifier) else heading
 
 
-def _normalize(heading: str) -> str:
-    """Return a heading as lower-case words between single spaces, with primes written as apostrophes."""
-    text = (
-        normalize_heading(heading).replace("′", "'").replace("’", "'").replace('"', "''").replace("”", "''")
-    )
-    return " ".join(re.sub(r"[^\w']|_", " ", text).split())
-
-
-def _parse_quantity(heading: str) -> HeadedQuantity | None:
-    """Return the optical quantity that a heading names, or None if it names none."""
-    words = _normalize(heading)
-    for symbol, pattern in _PATTERNS.items():
-        if match := pattern.fullmatch(words):
-            qualifier = match[1] or match[2] or ""
-            return HeadedQuantity(symbol, "" if _NO_UNIT.fullmatch(qualifier) else qualifier)
-    after_name = re.fullmatch(r"(.+) ([nk])", words)
-    return HeadedQuantity(after_name[2], after_name[1]) if after_name else None
-
-
-def _absorption_per_nm(heading: str) -> float | None:
-    """Return the factor that converts an absorption coefficient with this heading to 1/nm.
-
-    Return None if the heading has no unit, or if it mentions decibels or a power of ten.
-    """
-    text = normalize_heading(heading)
-    unit = re.search(r"(?:/|\bper|\binv)[ _]?([cmun]?m)\b|\b([cmun]?m) ?\^?-1", text.replace("_", " "))
-    scaled = re.search(r"db|10|\de", text)
-    return _PER_NM[unit[1] or unit[2]] if unit and not scaled else None
-
-
-def _is_auxiliary(heading: str) -> bool:
-    """Return whether a heading is clearly neither an axis nor a loss, such as a temperature."""
-    return _AUXILIARY.search(_normalize(heading)) is not None or "±" in heading
-
-
-def _names_wavelength(heading: str) -> bool:
-    """Return whether a heading names a wavelength, in full or by an abbreviation such as "wl" or "x"."""
-    words = _normalize(heading)
-    has_name = WAVELENGTH.search(words) or re.match(r"(?:[wlx]|wl\d|lambda\d)\b", words)
-    return bool(has_name) and not _names_other_axis(heading)
-
-
-def _names_other_axis(heading: str) -> bool:
-    """Return whether a heading names a photon energy, a frequency or a wavenumber."""
-    return re.match(_OTHER_AXIS, _normalize(heading)) is not None
-
-
-def _is_axis(heading: str) -> bool:
-    """Return whether a heading names an axis, or has an axis's unit without naming another length."""
-    if _parse_quantity(heading) or _is_auxiliary(heading):
-        return False
-    if _names_wavelength(heading) or _names_other_axis(heading):
-        return True
-    return axis_unit(heading) is not None and not _OTHER_LENGTH.search(_normalize(heading))
-
-
-def _is_surely_axis(heading: str) -> bool:
-    """Return whether a heading is unmistakably an axis, unlike "d (nm)", "x" or "f".
-
-    It must name a wavelength, name another axis together with a unit, or consist of a unit alone.
-    """
-    words = _normalize(heading)
-    if _names_other_axis(heading):
-        return axis_unit(heading) is not None
-    return bool(WAVELENGTH.search(words)) or (axis_unit(heading) is not None and " " not in words.strip(" 1"))
-
-
-def _might_be_axis(heading: str) -> bool:
-    """Return whether a heading starts like a wavelength. It is tried if no heading passes `_is_axis`."""
-    return not _parse_quantity(heading) and re.match("wl|wave|lambda|length", _normalize(heading)) is not None
-
-
-def _heading_unit(heading: str) -> str | None:
-    """Return the unit in an axis's heading, even one that cannot be converted, or None if it states none."""
-    words = _normalize(heading)
-    if _names_wavelength(heading) and re.search(r" (?:a|ang)$", words):
-        return "angstrom"
-    other = _OTHER_UNIT.search(words)
-    return axis_unit(heading) or (other[0] if other else None)
+def _axis_symbol(text: str) -> re.Match[str] | None:
+    return None if names_spectral_axis(text) else _AXIS_SYMBOL.match(parse_axis(text).qualifier)
 
 
 def _stated_units(comments: Sequence[str]) -> set[str]:

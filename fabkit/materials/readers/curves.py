@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabkit.core.arrays import Complexes, Floats
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.arrays import Complexes, Floats, Ints, decimal_resolution
+from fabkit.core.errors import Caution, InputError, Notice
 from fabkit.core.tables import Table
 from fabkit.core.units import to_nm
 from fabkit.materials.readers.formulas import DispersionFormula
@@ -26,6 +26,8 @@ _MAX_NEGATIVE_K = 0.2
 
 The limit is a heuristic. A more negative value suggests another sign convention or a wrong column.
 """
+_NEGLIGIBLE_K = 1e-3
+"""A k or ε2 that is less negative than this is noise in any file, as it is below an ellipsometer's accuracy."""
 _SIGN_CONVENTION = "Loss is written n + ik with k ≥ 0, or ε1 + iε2 with ε2 ≥ 0."
 
 
@@ -44,7 +46,7 @@ class OpticalConstants:
 
 def reading_notices(name: str, notes: Iterable[str], doubts: Iterable[str] = ()) -> tuple[Notice, ...]:
     """Return notices about the file `name`: `notes` on what was inferred, and `doubts` about the result."""
-    inferred = [Notice("table-read", f"{name}: {note}") for note in notes]
+    inferred = [Notice.about(name, "table-read", note) for note in notes]
     doubtful = [Notice("constants-doubtful", f"{name}: {doubt}") for doubt in doubts]
     return (*inferred, *doubtful)
 
@@ -87,36 +89,72 @@ def read_wavelengths_nm(table: Table, position: int, unit: str, *, blanks: bool 
 
 
 def read_curve(
-    table: Table, wavelength_nm: Floats, values: Floats, symbol: str, repairs: list[str] | None = None
+    table: Table,
+    wavelength_nm: Floats,
+    values: Floats,
+    symbol: str,
+    notes: list[str],
+    *,
+    is_published: bool = False,
 ) -> Floats:
     """Return the curve of `symbol` (n, k, ε1 or ε2) from the rows in which its value is not NaN.
 
-    Published tables have flaws that their users cannot judge: a slightly negative k, and two values at one
-    rounded wavelength. If a list `repairs` is given, a negative k is set to zero, the first of the two values
-    is kept, and a note of each repair is appended to the list. Otherwise they are errors.
+    A slightly negative loss is set to zero, and of two values at one wavelength that differ by their rounding
+    the first is kept. A note of each repair is appended to `notes`. Larger flaws are errors, unless the table
+    `is_published` in a database, whose users cannot judge them. They are then repaired with a warning.
     """
     rows = np.flatnonzero(~np.isnan(values))
     if not len(rows):
         raise InputError(f"{table.location(0)}: the column {symbol} is empty. Fill it in.")
     for row in rows[np.isnan(wavelength_nm[rows])][:1]:
         raise InputError(f"{table.location(row)}: {symbol} has no wavelength. Fill it in.")
-    is_noisy_k = symbol == "k" and -_MAX_NEGATIVE_K < values[rows].min() < 0 < values[rows].max()
-    if is_noisy_k and repairs is not None:
-        repairs.append(f"Its k falls to {values[rows].min():g}, and is taken as 0 where it is negative.")
+    lowest, highest = values[rows].min(), values[rows].max()
+    # A loss that is negative throughout follows the convention n − ik, and is not noise.
+    if (
+        symbol in ("k", "ε2")
+        and -(_MAX_NEGATIVE_K if is_published else _NEGLIGIBLE_K) < lowest < 0 <= highest
+    ):
+        repair = f"Its {symbol} falls to {lowest:g}, and is taken as 0 where it is negative."
+        notes.append(repair if lowest > -_NEGLIGIBLE_K else Caution(repair))
         values = np.maximum(values, 0)
     _check_range(table, values, symbol)
+    _check_order(table, wavelength_nm, rows)
 
     rows = rows[np.argsort(wavelength_nm[rows], kind="stable")]
-    repeated = np.diff(wavelength_nm[rows]) == 0
-    for row in rows[1:][repeated & (np.diff(values[rows]) != 0)][:1]:
+    repeated, change = np.diff(wavelength_nm[rows]) == 0, np.abs(np.diff(values[rows]))
+    # Rounding explains one unit of the last digit, within 0.5%, or else the seventh decimal or fifth digit.
+    size = np.abs(values[rows[1:]])
+    last_digit = np.minimum(1.01 * decimal_resolution(values), 0.005 * np.maximum(size, 1))
+    is_conflict = repeated & (change > np.maximum(last_digit, 1e-6 + 1e-4 * size))
+    for row in rows[1:][is_conflict if is_conflict.any() else repeated & (change > 0)][:1]:
         problem = f"{wavelength_nm[row]:g} nm has a second, different {symbol}."
-        if repairs is None:
+        if is_conflict.any() and not is_published:
             raise InputError(
                 f"{table.location(row)}: {problem} Keep one material in the file, and one value."
             )
-        repairs.append(f"On line {table.lines[row]}, {problem} Wherever that is so, the first is taken.")
+        repair = f"On line {table.lines[row]}, {problem} Wherever that is so, the first is taken."
+        notes.append(Caution(repair) if is_conflict.any() else f"{repair} They differ only by rounding.")
     rows = rows[np.append(True, ~repeated)]
     return np.array([wavelength_nm[rows], values[rows]])
+
+
+def _check_order(table: Table, wavelength_nm: Floats, rows: Ints) -> None:
+    """Refuse a wavelength that alone breaks the order of four or more, and lies far outside the others.
+
+    Such a row is mistyped, as 6000 is for 600, and sorting it would extend the material's range. "Far" is a
+    factor of two, which lets a row that was added later stand anywhere.
+    """
+    nm = wavelength_nm[rows]
+    if len(nm) < 4 or len(set(np.sign(np.diff(nm))) - {0}) < 2:
+        return
+    for extreme in (nm.argmax(), nm.argmin()):
+        others = np.delete(nm, extreme)
+        is_ordered = len(set(np.sign(np.diff(others))) - {0}) < 2
+        if is_ordered and not others.min() / 2 < nm[extreme] < 2 * others.max():
+            raise InputError(
+                f"{table.location(rows[extreme])}: {nm[extreme]:g} nm is out of order, and far from the other "
+                f"wavelengths, {others.min():g} to {others.max():g} nm. Correct it, or move the row to its place."
+            )
 
 
 def _check_range(table: Table, values: Floats, symbol: str) -> None:

@@ -4,7 +4,7 @@ Woollam's WVASE and CompleteEASE write a .mat file with a comment, a line with t
 and the rows. Another layout has the line `Units=eV,E1E2`, and its rows between `Begin of array` and `End of
 array`.
 
-A Sopra .MAT file has TFCalc's format, in which each field ends in * and a point is `DATA1*number*nm*n*k*`. A
+A Sopra .MAT file has TFCalc's format, in which * separates the fields and a point is `DATA1*number*nm*n*k*`. A
 Sopra .nk file has the line `unit first last intervals`, followed by n and k at evenly spaced points.
 
 `name` is the file's name, for messages. The *axis* is the column of wavelength, photon energy or wavenumber,
@@ -19,15 +19,17 @@ import numpy as np
 
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Column, Table
+from fabkit.core.tables.axes import axis_unit
 from fabkit.core.tables.reading import strict_table
 from fabkit.core.tables.rows import split_lines
 from fabkit.core.text import excerpt
-from fabkit.core.units import CONVERTIBLE_UNITS, axis_unit
+from fabkit.core.units import CONVERTIBLE_UNITS
 from fabkit.materials.readers.curves import (
     OpticalConstants,
     from_permittivity,
     read_curve,
     read_wavelengths_nm,
+    reading_notices,
 )
 
 _KIND = re.compile(r"nk|e1e2", re.IGNORECASE)
@@ -156,15 +158,15 @@ def read_sopra(name: str, text: str) -> OpticalConstants | None:
 
 def _read_tfcalc(name: str, text: str) -> OpticalConstants:
     """Return the constants in a .MAT file, after checking that it holds the stated number of points."""
-    if re.search(r"FORMAT\*\s*2\s*\*", text[:200]):
+    if re.search(r"FORMAT\*\s*2\b", text[:200]):
         raise InputError(
             f"{name} holds one of TFCalc's dispersion formulas, which are not read. Export its n and k."
         )
-    header = re.search(r"FORMAT\*\s*1\s*\*\s*POINTS\*\s*(\d{1,6})\s*\*", text[:200])
+    header = re.search(r"FORMAT\*\s*1[\s*]+POINTS\*\s*(\d{1,6})\b", text[:200])
     if header is None:
         raise InputError(f"{name} starts as a Sopra file, but lacks FORMAT*1* or POINTS. Copy it again.")
-    records = text.partition("COMMENT*")[0].partition("EOF*")[0]
-    if (count := records.count("DATA1*")) != int(header[1]) or "EOF*" not in text:
+    records = text.partition("COMMENT*")[0].partition("EOF")[0]
+    if (count := records.count("DATA1*")) != int(header[1]) or "EOF" not in text:
         raise InputError(
             f"{name} should hold {int(header[1]):,} points and end in EOF*. It holds {count:,}, and is cut "
             "short or was edited. Copy it again."
@@ -175,7 +177,7 @@ def _read_tfcalc(name: str, text: str) -> OpticalConstants:
         for record in line.split("DATA1*")[1:]
     )
     table = strict_table(name, ["number", "wavelength", "n", "k"], rows)
-    return _read_fixed_columns(replace(table, columns=table.columns[1:]), "nm")
+    return _read_fixed_columns(replace(table, columns=table.columns[1:]), "nm", is_published=True)
 
 
 def _read_even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConstants:
@@ -192,16 +194,22 @@ def _read_even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConst
         )
     axis = np.linspace(ends.numbers(1)[0], ends.numbers(2)[0], len(table))
     table = replace(table, columns=(Column("", "", (), axis), *table.columns))
-    return _read_fixed_columns(table, _SOPRA_UNITS[header[1]])
+    return _read_fixed_columns(table, _SOPRA_UNITS[header[1]], is_published=True)
 
 
-def _read_fixed_columns(table: Table, unit: str, *, permittivity: bool = False) -> OpticalConstants:
+def _read_fixed_columns(
+    table: Table, unit: str, *, permittivity: bool = False, is_published: bool = False
+) -> OpticalConstants:
     """Return the constants in a table whose columns are the spectral axis, n and perhaps k.
 
-    With `permittivity`, the columns after the axis are ε1 and perhaps ε2.
+    With `permittivity`, the columns after the axis are ε1 and perhaps ε2. `is_published` is as in `read_curve`.
     """
     nm, symbols = read_wavelengths_nm(table, 0, unit), ("ε1", "ε2") if permittivity else ("n", "k")
-    real = read_curve(table, nm, table.numbers(1), symbols[0])
-    imaginary = read_curve(table, nm, table.numbers(2), symbols[1]) if len(table.columns) > 2 else None
+    notes: list[str] = []
+    real, *others = (
+        read_curve(table, nm, table.numbers(index), symbol, notes, is_published=is_published)
+        for index, symbol in enumerate(symbols[: len(table.columns) - 1], 1)
+    )
+    imaginary = others[0] if others else None
     n, k = from_permittivity(table.name, real, imaginary) if permittivity else (real, imaginary)
-    return OpticalConstants(n, k, table.notices)
+    return OpticalConstants(n, k, table.notices + reading_notices(table.name, notes))

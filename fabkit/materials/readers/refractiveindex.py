@@ -128,7 +128,10 @@ def _read_tabulated(
     rows = enumerate((line.split(None, 30) for line in lines), node.start_mark.line + 2 if literal else 1)
     table = strict_table(name if literal else f"{where}, in its data", ["wavelength", *symbols], rows)
     nm = read_wavelengths_nm(table, 0, "um")
-    return {symbol: read_curve(table, nm, table.numbers(symbol), symbol, notes) for symbol in symbols}
+    return {
+        symbol: read_curve(table, nm, table.numbers(symbol), symbol, notes, is_published=True)
+        for symbol in symbols
+    }
 
 
 def _read_formula(where: str, entry: dict[str, Any], number: int) -> tuple[DispersionFormula, Floats]:
@@ -162,7 +165,7 @@ def _condition_notes(page: dict[str, Any]) -> list[str]:
     """Return notes if the page's n is for one direction of an anisotropic material, or is relative to air."""
     stated = {
         key: node.value
-        for section in ("INFO", "SPECS", "CONDITIONS")
+        for section in ("INFO", "SPECS", "CONDITIONS", "PROPERTIES")
         if section in page and page[section].id == "mapping"
         for key, node in ((key.value, node) for key, node in page[section].value if key.id == "scalar")
         if node.id == "scalar"
@@ -173,6 +176,11 @@ def _condition_notes(page: dict[str, Any]) -> list[str]:
             f"It is for the direction {excerpt(stated['direction'])} of an anisotropic material, and is used "
             "for every direction."
         )
-    if "false" in (stated.get("n_is_absolute", "").lower(), stated.get("n_absolute", "").lower()):
+    # Current pages no longer say so, but a glass maker's catalogue, which has a glass code, is relative to air.
+    is_catalogue = "glass_code" in stated or "Zemax catalog" in str(
+        getattr(page.get("REFERENCES"), "value", "")
+    )
+    is_absolute = stated.get("n_is_absolute") or stated.get("n_absolute") or str(not is_catalogue)
+    if is_absolute.lower() == "false":
         notes.append("Its n is relative to air, and so 0.03% below the absolute index. It is used as it is.")
     return notes

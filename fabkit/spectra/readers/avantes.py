@@ -9,7 +9,7 @@ from avaread.AvaTypes import AVSInfoBlock, AVSPreamble
 
 from fabkit.core.arrays import Floats
 from fabkit.core.files import InputFile
-from fabkit.core.tables.table import heading_key
+from fabkit.core.tables.schema import heading_key
 from fabkit.spectra.curve import Counts, Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve
 from fabkit.spectra.readers.common import (

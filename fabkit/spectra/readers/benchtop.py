@@ -37,6 +37,7 @@ THORLABS = re.compile(r"\A#?Thorlabs FTS|\A(?:.*\n){0,2}#?\[SpectrumHeader\]")
 
 _TRACE_DATA = r"(?im)^[ \t,;\"']*\[TRACE[ \t\"]+DATA\].*\n"
 YOKOGAWA = re.compile(rf"{_TRACE_DATA}|^[\"',;]{{0,4}}CTRWL[\"' ]{{0,4}}[,;\t]")
+_YOKOGAWA_SCALES = {"LOG": "power (dBm)", "LIN": "power (mW)"}
 
 
 def read_perkinelmer(name: str, text: str) -> SpectrumFile:
@@ -143,6 +144,9 @@ def read_yokogawa(name: str, text: str) -> SpectrumFile:
     The file holds settings, the line [TRACE DATA], and a pair of columns for each trace.
     Levels are saved as the screen shows them: dBm on a log scale, which LSCL gives in dB per division, and mW
     on a linear one, which has a base level BASL instead. With WLFREQ 1 the axis may be in THz.
+
+    A file of all traces has a section of settings for each, such as [TRACE B], and headings such as
+    TrB(LEVEL)[LIN] that give its letter and its scale. Its axes are wavelengths even in frequency mode.
     """
     data = require_match(name, _TRACE_DATA, text, "it has no [TRACE DATA] line")
     header = re.sub(r"(?m)^[ \t,;]+| {1,40}(?=[,;])|(?<=[,;])[,;]+", "", text[: data.start()][:50_000])
@@ -150,18 +154,25 @@ def read_yokogawa(name: str, text: str) -> SpectrumFile:
     pairs = range(0, len(table.columns), 2)
     if len(table.columns) % 2:
         raise InputError(f"{name} has {len(table.columns)} columns, but each trace is a pair. Save it again.")
-    if len(pairs) == 1:
-        # A sampling of 0 is automatic.
-        check_count(name, len(table), leading_number(header_value(header, "SMPL")) or None)
     spectra = []
     for index in pairs:
+        x_heading, y_heading = table.headings[index : index + 2]
+        letter = re.match(r"(?i)Tr(?:ace)? ?([A-G])\b", y_heading)
+        section = re.search(rf"(?is)\[TRACE {letter[1]}\](.*?)(?:\n\W*\[|\Z)", header) if letter else None
+        settings = f"{section[1]}\n" if section else header
         x, y = (table.numbers(column, blanks=len(pairs) > 1 or column > 0) for column in (index, index + 1))
         x, y = x[~np.isnan(x)], y[~np.isnan(x)]
+        if len(pairs) == 1 or section:  # A sampling of 0 is automatic.
+            check_count(name, x.size, leading_number(header_value(settings, "SMPL")) or None)
         if x.size:
-            title = stem(name) if len(pairs) == 1 else f"trace {index // 2 + 1}"
-            spectra.append(
-                infer_curve(title, x, y, _yokogawa_x_label(header, x), _yokogawa_y_label(header, y))
+            title = (
+                letter[1].upper() if letter else stem(name) if len(pairs) == 1 else f"trace {index // 2 + 1}"
             )
+            is_wavelength = "(WL)" in x_heading.upper() and x.min() >= 350
+            x_label = "nm" if is_wavelength else _yokogawa_x_label(settings, x)
+            scale = re.search(r"\[(LOG|LIN)", y_heading.upper())
+            y_label = _YOKOGAWA_SCALES[scale[1]] if scale else _yokogawa_y_label(settings, y)
+            spectra.append(infer_curve(title, x, y, x_label, y_label))
     return SpectrumFile("Yokogawa OSA", spectra, table.skip_notes)
 
 

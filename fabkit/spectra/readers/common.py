@@ -16,7 +16,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table, text_tables
-from fabkit.core.units import normalize_heading
+from fabkit.core.tables.schema import normalize_heading
 from fabkit.spectra.curve import MAX_POINTS, MAX_SPECTRA, Counts, Curve
 from fabkit.spectra.quantities import with_stated_quantity
 

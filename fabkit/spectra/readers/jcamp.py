@@ -17,8 +17,9 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
+from fabkit.core.tables.axes import axis_unit
 from fabkit.core.tables.rows import split_lines
-from fabkit.core.units import RAMAN_SHIFT, axis_unit
+from fabkit.core.units import RAMAN_SHIFT
 from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve, typical_high_value, with_stated_quantity
 from fabkit.spectra.readers import plain

@@ -1,4 +1,4 @@
-"""MATLAB's .mat files: vectors and matrices, at any depth of structs and cells.
+"""MATLAB's .mat files: real arrays of any dimension, at any depth of structs and cells.
 
 SciPy reads the file, but it trusts the sizes and types that a file declares, so these are checked first.
 After a header of 128 bytes, a file is a sequence of elements: a type, a length, and data padded to 8 bytes.
@@ -20,12 +20,12 @@ from warnings import catch_warnings
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError
+from fabkit.core.errors import Caution, InputError
 from fabkit.core.files import InputFile
+from fabkit.core.tables.axes import axis_unit, parse_axis
 from fabkit.core.text import excerpt
-from fabkit.core.units import WAVELENGTH, axis_unit
 from fabkit.spectra.curve import MAX_POINTS, SpectrumFile
-from fabkit.spectra.quantities import infer_curve, named_power_unit
+from fabkit.spectra.quantities import POWER_UNITS, infer_curve, parse_values
 from fabkit.spectra.readers.common import (
     attach_dark_and_reference,
     check_size,
@@ -35,7 +35,6 @@ from fabkit.spectra.readers.common import (
 from fabkit.spectra.readers.plain import is_axis_heading, is_ordered
 
 SIGNATURE = re.compile(rb"MATLAB \d\.\d MAT-file")
-_AXIS_NAME = re.compile(rf"x(?:_?data)?|freq.*|(?:{WAVELENGTH.pattern})\w*")
 _MIN_POINTS = 4
 """A shorter array is taken for a setting, such as a start, a stop and a step."""
 _MAX_PAIRS = 500_000
@@ -142,8 +141,8 @@ def _walk(path: _FieldPath, fields: dict[str, Any], units: tuple[str, ...] = ())
     for key, value in arrays.items():
         if value.dtype.kind in "fiu":
             values = value.squeeze()
-            if values.ndim <= 2 and max(values.shape, default=0) >= _MIN_POINTS:
-                yield _MatVariable((*path, key), values.astype(float).reshape(len(values), -1), units)
+            if max(values.shape, default=0) >= _MIN_POINTS:
+                yield from _matrices(path, key, values.astype(float), units, arrays)
         elif value.dtype.names or value.dtype.kind == "O":
             for number, item in enumerate(value.ravel("F"), 1):
                 name = f"{key}({number})" if value.size > 1 else key
@@ -152,6 +151,35 @@ def _walk(path: _FieldPath, fields: dict[str, Any], units: tuple[str, ...] = ())
                     yield from _walk((*path, name), members, units)
                 else:
                     yield from _walk(path, {name: item}, units)
+
+
+def _matrices(
+    path: _FieldPath, key: str, values: Floats, units: tuple[str, ...], siblings: dict[str, Any]
+) -> Iterator[_MatVariable]:
+    """Yield a vector or a matrix as it is, and an array of more dimensions as one or several matrices.
+
+    Its points run along the dimension that is as long as a vector beside it, or else along the longest. If
+    every page starts with an axis, as in an array of points × 2 × sweeps, each page is a matrix of its own.
+    Otherwise all its other dimensions count the columns of one matrix, in MATLAB's order.
+    """
+    if values.ndim > 2:
+        lengths = {other.size for other in siblings.values() if other.squeeze().ndim == 1}
+        along = max(
+            range(values.ndim),
+            key=lambda axis: (
+                values.shape[axis] in lengths and values.shape[axis] >= _MIN_POINTS,
+                values.shape[axis],
+            ),
+        )
+        values = np.moveaxis(values, along, 0)
+        check_size(key, values[0].size // 2, 0)
+        for columns in range(1, values.ndim) if len(values) not in lengths else ():
+            pages = np.moveaxis(values, columns, 1).reshape(len(values), values.shape[columns], -1, order="F")
+            if all(map(_is_axis, pages[:, 0].T)) and not all(map(_is_axis, pages[:, 1].T)):
+                for number, page in enumerate(np.moveaxis(pages, 2, 0), 1):
+                    yield _MatVariable((*path, f"{key}({number})"), page, units)
+                return
+    yield _MatVariable((*path, key), values.reshape(len(values), -1, order="F"), units)
 
 
 def _is_axis(values: Floats) -> bool:
@@ -168,14 +196,17 @@ def _find_axes(variables: list[_MatVariable]) -> list[_MatVariable]:
     named = [
         var
         for var in variables
-        if (is_axis_heading(var.label) or _AXIS_NAME.fullmatch(var.label.lower()))
+        if (
+            is_axis_heading(var.label)
+            or re.fullmatch(r"(?i)x(?:_?data)?|(?:wl|lambda|wavelength|freq)\w*", var.label)
+        )
         and (_is_axis(var.values[:, 0]) or _is_axis(var.values[0]))
     ]
     lengths = {size for var in named for size in var.values.shape}
     vectors = [var for var in variables if var.values.shape[1] == 1]
     ordered = [var for var in vectors if len(var.values) not in lengths and _is_axis(var.values[:, 0])]
     uses = Counter((var.path[:-1], len(var.values)) for var in ordered)
-    axes = sorted(named, key=lambda var: not WAVELENGTH.search(var.label.lower()))
+    axes = sorted(named, key=lambda var: parse_axis(var.label).quantity != "wavelength")
     return axes + [var for var in ordered if uses[var.path[:-1], len(var.values)] == 1]
 
 
@@ -197,12 +228,12 @@ def _variable_spectra(
     if matching:
         axis = max(matching, key=lambda axis: _affinity(axis, variable))
         if [_affinity(other, variable) for other in matching].count(_affinity(axis, variable)) > 1:
-            notes.append(f"Of several axes of one length, {excerpt(axis.full_name)} is used.")
+            notes.append(Caution(f"Of several axes of one length, {excerpt(axis.full_name)} is used."))
         x_label, x = axis.label, axis.values
         if x.shape[1] > 1 and not _is_axis(x[:, 0]):
             x = x.T
         if values.shape[0] == values.shape[1]:
-            notes.append(f"{excerpt(path[-1])} is square, and each column is taken as a spectrum.")
+            notes.append(Caution(f"{excerpt(path[-1])} is square, and each column is taken as a spectrum."))
         values = values if len(values) == len(x) else values.T
         values = values[:, 1:] if np.array_equal(values[:, 0], x[:, 0]) else values
     elif values.shape[1] > 1:
@@ -215,8 +246,9 @@ def _variable_spectra(
     if not axis_unit(x_label):
         x_label = _with_unit(x_label, [unit for unit in variable.units if axis_unit(f"({unit})")])
     y_label = variable.label
-    if not named_power_unit(y_label):
-        y_label = _with_unit(y_label, [unit for unit in variable.units if named_power_unit(f"({unit})")])
+    if parse_values(y_label).unit not in POWER_UNITS:
+        units = [unit for unit in variable.units if parse_values(f"({unit})").unit in POWER_UNITS]
+        y_label = _with_unit(y_label, units)
     for column in range(values.shape[1]):
         column_path = path if values.shape[1] == 1 else (*path[:-1], f"{path[-1]}_{column + 1}")
         yield column_path, x[:, min(column, x.shape[1] - 1)], values[:, column], x_label, y_label

@@ -14,10 +14,11 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table
+from fabkit.core.tables.axes import axis_unit
 from fabkit.core.tables.numbers import parse_column
 from fabkit.core.tables.rows import split_lines
+from fabkit.core.tables.schema import normalize_heading
 from fabkit.core.text import excerpt
-from fabkit.core.units import axis_unit, normalize_heading
 from fabkit.spectra.curve import Counts, Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve, with_stated_quantity
 from fabkit.spectra.readers.common import (

@@ -13,24 +13,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, Ints, decimal_resolution
-from fabkit.core.errors import InputError
+from fabkit.core.arrays import Floats, Ints
+from fabkit.core.errors import Caution, InputError
 from fabkit.core.tables import Table, text_tables
+from fabkit.core.tables.axes import (
+    PLAUSIBLE_RANGES,
+    angle_unit,
+    axis_objection,
+    axis_unit,
+    check_axes_agree,
+    is_spectral_axis,
+    names_spectral_axis,
+    parse_axis,
+)
 from fabkit.core.tables.numbers import is_number
-from fabkit.core.tables.table import heading_key
+from fabkit.core.tables.schema import heading_key
 from fabkit.core.tables.vocabulary import are_units
 from fabkit.core.text import excerpt
-from fabkit.core.units import (
-    CONVERTIBLE_UNITS,
-    RAMAN_SHIFT,
-    WAVELENGTH,
-    angle_unit,
-    axis_unit,
-    normalize_heading,
-    to_nm,
-)
+from fabkit.core.units import RAMAN_SHIFT, to_nm
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.quantities import infer_curve, is_uncertainty, named_quantity
+from fabkit.spectra.quantities import infer_curve, named_quantity
 from fabkit.spectra.readers.common import (
     attach_dark_and_reference,
     check_size,
@@ -42,28 +44,11 @@ from fabkit.spectra.readers.common import (
 _GEOMETRY = {"angledeg": "{}°", "angle": "{}°", "polarization": "{}", "polarisation": "{}"}
 """The headings of columns that tell the curves of a long table apart, and how each enters a curve's name."""
 _SAMPLE = re.compile(r"(?:sample|wafer|spectrum)?(?:name|id)?|run|label")
-_CONDITION = re.compile(
-    r"(?:temp(?:erature)?|time(?:stamp)?|humidity|pressure|weight|tolerance|slit(?: width)?|gain|thickness"
-    r"|(?:integration|exposure)(?: time)?|averages|scans?|pixel|index|no\.?|order)(?: ?[(\[].*|_\D+)?"
-    r"|t ?[(\[](?:k|°?c|s)[)\]]"
-)
-"""The headings of columns that record the conditions of a measurement, rather than a spectrum."""
-
-AXIS_WORD = re.compile(rf"{WAVELENGTH.pattern}|wave ?num|wellenzahl|energ[yi]|raman shift|frequen")
-_COUNTER = re.compile(r"pixel|index|point|row|no|nr|id|step|unnamed0")
 _EXTERNAL = re.compile(r"(?i)(?<![a-z])(?:ext(?:ern\w*)?|outside)(?![a-z])")
 _MAX_LASERS = 4
 """A long table with up to this many wavelengths, and many more angles, holds angle scans and not spectra."""
 _ABOVE_PERCENT = 150
 """Larger values cannot be percentages, even with noise, so they are wavelengths in nm or detector counts."""
-_PLAUSIBLE_RANGES = {
-    "nm": (50.0, 5e4),
-    "um": (0.05, 999.0),
-    "1/cm": (10.0, 6e4),
-    "angstrom": (500.0, 4e5),
-    "eV": (0.0, 100.0),
-}
-"""The ranges that optical spectrometers cover in each unit, which decide what a number like 1.050 means."""
 
 
 def read(name: str, text: str) -> SpectrumFile:
@@ -160,7 +145,9 @@ def _spectra_in_columns(
         if index in axes:
             # Of axes that stand side by side, such as nm and eV, the first is used.
             if index - 1 in axes or index == len(table.columns) - 1:
-                check_axes_agree(table, axis, index)
+                check_axes_agree(
+                    table, axis, index, (axis_unit(table.headings[axis]), axis_unit(column.heading))
+                )
             else:
                 axis = index
         elif (
@@ -177,7 +164,11 @@ def _spectra_in_columns(
     used = {laser, *samples, *samples.values(), *(index for index in keys if len(set(table.text(index))) > 1)}
     for index in range(len(table.columns)):
         if index not in used and (index not in keys or table.columns[index].has_numbers):
-            notes.append(f"Passed over column {table.title(index)}.")
+            note, is_spare = (
+                f"Passed over column {table.title(index)}.",
+                index in axes or is_counter(table, index),
+            )
+            notes.append(Caution(note) if table.columns[index].has_numbers and not is_spare else note)
     notes += table.notes
     check_size(name, len(samples) * len(groups), len(samples) * len(table))
     labels = [table.columns[index].label for index in samples]
@@ -204,10 +195,7 @@ def _spectra_in_columns(
                 spectrum = replace(spectrum, has_external_angles=True)
             if laser is not None and len(rows):
                 spectrum = replace(spectrum, wavelength_nm=_laser_nm(table, laser, rows[0]))
-            is_condition = _CONDITION.fullmatch(normalize_heading(column.heading)) or is_axis_heading(
-                column.heading
-            )
-            is_condition = is_condition or angle_unit(column.heading) is not None
+            is_condition = is_axis_heading(column.heading) or angle_unit(column.heading) is not None
             yield replace(spectrum, auxiliary=True) if is_condition and len(samples) > 1 else spectrum
 
 
@@ -215,7 +203,7 @@ def _laser_nm(table: Table, index: int, row: int) -> float:
     """Return the wavelength in nm that a column gives for the angle scan which starts at `row`."""
     value, unit = table.columns[index].values[row], axis_unit(table.columns[index].heading)
     wavelength_nm = float(to_nm(np.array(value), unit or "nm"))
-    if not _PLAUSIBLE_RANGES["nm"][0] <= wavelength_nm < np.inf:
+    if not PLAUSIBLE_RANGES["nm"][0] <= wavelength_nm < np.inf:
         raise InputError(
             f"{table.location(row)}: {table.title(index)} gives no plausible wavelength. Give the laser's on "
             "every row, with its unit in the heading."
@@ -246,11 +234,9 @@ def _axis_labels(table: Table, x_heading: str, y_label: str, sample_label: str =
     above = "\n".join(table.preamble)
     x_label = x_heading if axis_unit(x_heading) else f"{x_heading} {header_value(above, 'x[ _-]?units?')}"
     if not x_label.strip():
-        described = (line for line in table.preamble if AXIS_WORD.search(normalize_heading(line)))
+        described = (line for line in table.preamble if names_spectral_axis(line))
         x_label = next((line for line in described if not re.search(r"\d\d", line)), "")
-    may_be_wavenumber = axis_unit(x_label) in (None, "1/cm") and not WAVELENGTH.search(
-        normalize_heading(x_label)
-    )
+    may_be_wavenumber = axis_unit(x_label) in (None, "1/cm") and parse_axis(x_label).quantity != "wavelength"
     if may_be_wavenumber and re.search(r"(?i)raman", above):
         x_label = RAMAN_SHIFT
     # PerkinElmer's headings are the two units alone. Elsewhere, A may be a sample's name.
@@ -286,11 +272,7 @@ def _spectra_in_rows(table: Table, name: str) -> Iterator[Curve]:
     check_size(name, len(table), values.size)
     axis = 0
     for row in range(1, len(table)):
-        if (
-            is_axis_heading(labels[row])
-            and AXIS_WORD.search(normalize_heading(labels[row]))
-            and is_ordered(values[row])
-        ):
+        if is_axis_heading(labels[row]) and names_spectral_axis(labels[row]) and is_ordered(values[row]):
             # Of axes that stand below each other, such as nm and THz, the first is used.
             axis = axis if row - 1 == axis else row
             continue
@@ -316,20 +298,18 @@ def is_ordered(values: Floats) -> bool:
 def is_counter(table: Table, index: int) -> bool:
     """Return whether a column only numbers or names the rows."""
     column = table.columns[index]
-    is_named = _COUNTER.fullmatch(heading_key(column.heading))
+    is_named = column.heading and column.is_headed_as_counter
     if len(table.columns) < 3 or not (is_named or (index == 0 and not is_axis_heading(column.heading))):
         return False
-    if is_named and column.fault:
-        return True
-    return column.is_row_counter
+    return bool(is_named and column.fault) or column.is_row_counter
 
 
 def is_axis_heading(heading: str) -> bool:
     """Return whether a heading is that of an axis, and not a sample's name such as "600 nm" or "λ = 600"."""
-    text = normalize_heading(heading)
-    if not (AXIS_WORD.search(text) or axis_unit(heading)):
-        return False
-    return not re.search(r"\d{2}", text) and named_quantity(heading, symbols=False) == "unknown"
+    is_numbered = re.search(r"\d{2}", heading) is not None
+    return (
+        is_spectral_axis(heading) and not is_numbered and named_quantity(heading, symbols=False) == "unknown"
+    )
 
 
 def find_axes(table: Table) -> list[int]:
@@ -344,8 +324,8 @@ def find_axes(table: Table) -> list[int]:
         index for index, column in enumerate(columns) if not column.is_text and not is_counter(table, index)
     ]
     named = [index for index in numeric if is_axis_heading(columns[index].heading)]
-    named = [index for index in named if not is_uncertainty(columns[index].heading)]
-    named_in_words = [index for index in named if AXIS_WORD.search(normalize_heading(columns[index].heading))]
+    named = [index for index in named if not axis_objection(columns[index].heading)] or named
+    named_in_words = [index for index in named if names_spectral_axis(columns[index].heading)]
     if named:
         ordered = [index for index in named_in_words if is_ordered(columns[index].values)]
         first = (ordered or named_in_words or named)[0]
@@ -374,8 +354,8 @@ def _is_second_named_axis(table: Table, first: int, index: int) -> bool:
     column = table.columns[index]
     if column.heading == table.columns[first].heading:
         return True
-    is_worded = AXIS_WORD.search(normalize_heading(column.heading)) or are_units([column.heading])
-    return bool(is_worded) and (is_ordered(column.values) or not is_ordered(table.columns[first].values))
+    is_worded = names_spectral_axis(column.heading) or are_units([column.heading])
+    return is_worded and (is_ordered(column.values) or not is_ordered(table.columns[first].values))
 
 
 def _is_second_unnamed_axis(table: Table, first: int, index: int) -> bool:
@@ -428,29 +408,12 @@ def resolve_axis_marks(table: Table, index: int) -> Table:
     A note is added if the axis is in nm or µm, and its median lies outside 50 nm to 100 µm.
     """
     unit = axis_unit(table.columns[index].heading)
-    limits = _PLAUSIBLE_RANGES.get(unit or "")
+    limits = PLAUSIBLE_RANGES.get(unit or "")
     table = table.resolve_marks(index, *limits) if limits else resolve_marks_by_size(table, index)
     x = table.columns[index].values
     if unit in ("nm", "um") and np.isfinite(x).any():
         median = float(np.nanmedian(x))
         if not 50 <= to_nm(np.array(median), unit) <= 1e5:
             note = f"Its wavelengths lie near {median:.4g} {unit}, which is unusual. Check their unit."
-            return replace(table, notes=(*table.notes, note))
+            return replace(table, notes=(*table.notes, Caution(note)))
     return table
-
-
-def check_axes_agree(table: Table, used: int, other: int) -> None:
-    """Refuse two axes of one table, such as nm and eV, that differ by more than 1% and their rounding."""
-    units = [axis_unit(table.columns[index].heading) for index in (used, other)]
-    if not all(unit in CONVERTIBLE_UNITS for unit in units):
-        return
-    first = to_nm(table.columns[used].values, units[0] or "")
-    second = to_nm(table.columns[other].values, units[1] or "")
-    rounded = to_nm(
-        table.columns[other].values + decimal_resolution(table.columns[other].values), units[1] or ""
-    )
-    for row in np.flatnonzero(np.abs(first - second) > 0.01 * first + np.abs(rounded - second))[:1]:
-        raise InputError(
-            f"{table.location(row)}: {table.title(used)} gives {first[row]:.5g} nm, but {table.title(other)} "
-            f"gives {second[row]:.5g} nm. Keep only the axis that the values were measured on."
-        )

@@ -9,17 +9,16 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from fabkit.core.archive import is_zip
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError
+from fabkit.core.errors import Caution, InputError
 from fabkit.core.files import InputFile
 from fabkit.core.tables import Table, read_table
 from fabkit.core.tables.numbers import is_number, parse_column
-from fabkit.core.tables.table import heading_key
+from fabkit.core.tables.schema import heading_key
 from fabkit.core.text import decode_text, excerpt
 from fabkit.spectra.choices import AmbiguousFileError, Choices
 from fabkit.spectra.curve import Curve, SpectrumFile
@@ -29,6 +28,7 @@ from fabkit.spectra.readers.common import check_size, group_rows
 from fabkit.spectra.readers.plain import is_axis_heading, is_ordered
 from fabkit.spectra.scan import select_spectrum
 from fabkit.spectra.series.times import (
+    LABELS,
     SECONDS_PER_UNIT,
     Timestamp,
     cell_timestamp,
@@ -41,11 +41,6 @@ HEAD_BYTES = 4096
 """How much of a file is searched for its header. It is small, because every file of a series is searched."""
 
 _ROWS_OF_NUMBERS = re.compile(rb"(?m)^(?: *\d[-+\d.,;eE \t]{2,200}\r?\n){3}")
-_NAME = re.compile(
-    r"(?:spectrum|sample|measurement|data)?(?:file(?:name)?|path|name)|spectrum|sample|frame|scan|site|label|id"
-)
-_POSITION = re.compile(r"(?:stage|pos(?:ition)?)?([xy])(?:pos(?:ition)?)?(?:in)?(mm|um|cm|inch|in|m)?")
-_MM_PER_UNIT = {None: 1.0, "mm": 1.0, "um": 1e-3, "cm": 10.0, "inch": 25.4, "in": 25.4, "m": 1e3}
 
 _MIN_POINTS = 10
 """A row or a group of rows with fewer values is taken for a few readings rather than for a spectrum."""
@@ -85,14 +80,18 @@ def header_cells(header: str) -> list[list[str]]:
     return rows
 
 
-@lru_cache(maxsize=256)
 def heading_role(heading: str) -> str | None:
     """Return "name", "time", "x" or "y" if a heading is that of such a label, and otherwise None."""
-    if time_unit(heading) is not None:
-        return "time"
-    if position := _POSITION.fullmatch(heading_key(heading)):
-        return position[1]
-    return "name" if _NAME.fullmatch(heading_key(heading)) else None
+    parsed = LABELS.parse(heading)
+    if parsed.quantity in ("x", "y"):  # A position in an unknown unit is refused later, and not overlooked.
+        return parsed.quantity if parsed.unknown_unit or not parsed.qualifier else None
+    return (
+        "time"
+        if time_unit(heading) is not None
+        else "name"
+        if parsed.quantity == "name" and LABELS.scale(parsed)
+        else None
+    )
 
 
 def label_columns(table: Table) -> dict[str, int]:
@@ -126,7 +125,10 @@ def row_labels(table: Table, rows: Sequence[int]) -> list[FrameLabel]:
     if "y" not in columns:
         return list(map(FrameLabel, names, timestamps))
     units = zip("xy", _length_units(table, columns), strict=True)
-    x, y = (_column_numbers(table, columns[axis])[list(rows)] * _MM_PER_UNIT[unit] for axis, unit in units)
+    x, y = (
+        _column_numbers(table, columns[axis])[list(rows)] * LABELS.fields[axis].units[unit]
+        for axis, unit in units
+    )
     return list(map(FrameLabel, names, timestamps, zip(x.tolist(), y.tolist(), strict=True)))
 
 
@@ -134,20 +136,26 @@ def unit_notes(table: Table) -> tuple[str, ...]:
     """Return notes on how times and positions without a unit are treated."""
     columns, notes = label_columns(table), []
     if "y" in columns and not any(_length_units(table, columns)):
-        notes.append("Its positions state no unit, and are taken as mm.")
+        notes.append(Caution("Its positions state no unit, and are taken as mm."))
     time = columns.get("time")
     if time is not None and table.columns[time].has_numbers and not time_unit(table.headings[time]):
         notes.append(
-            f"Column {table.title(time)} states no unit, and gives no times. Head it time_s or time_min."
+            Caution(
+                f"Column {table.title(time)} states no unit, and gives no times. Head it time_s or time_min."
+            )
         )
     return tuple(notes)
 
 
-def _length_units(table: Table, columns: dict[str, int]) -> tuple[str | None, str | None]:
-    """Return the units of x and y. One that states none has the other's, and None means that neither does."""
-    matches = (_POSITION.fullmatch(heading_key(table.headings[columns[axis]])) for axis in "xy")
-    x_unit, y_unit = (match[2] if match else None for match in matches)
-    return x_unit or y_unit, y_unit or x_unit
+def _length_units(table: Table, columns: dict[str, int]) -> tuple[str, str]:
+    """Return the units of x and y. One that states none has the other's, and "" means that neither does."""
+    x, y = (LABELS.parse(table.headings[columns[axis]]) for axis in "xy")
+    for axis in [axis for axis, heading in (("x", x), ("y", y)) if not LABELS.scale(heading)][:1]:
+        raise InputError(
+            f"{table.name}: column {table.title(columns[axis])} is not a position in a known unit. Convert its "
+            f"numbers to mm, and head it {axis}_mm."
+        )
+    return x.unit or y.unit, y.unit or x.unit
 
 
 def _column_numbers(table: Table, index: int) -> Floats:

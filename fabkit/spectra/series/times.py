@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.units import SECONDS, normalize_heading
+from fabkit.core.tables.schema import Field, Schema, heading_key, normalize_heading
+from fabkit.core.units import NANOMETERS, SECONDS
 
 _DAY_S = 86_400.0
 SECONDS_PER_UNIT = SECONDS | {"day": _DAY_S, "days": _DAY_S}
@@ -32,16 +33,28 @@ _OCEAN_CLOCK = re.compile(r"(?<!\d)([01]\d|2[0-3])-([0-5]\d)-([0-5]\d)-(\d{3})$"
 """The time that Ocean Optics' programs append to a name: hours, minutes, seconds and milliseconds."""
 _NUMERIC_DATE = re.compile(r"(?<![\d.])(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?!\d)")
 _DURATION = re.compile(rf"(?<![\d.,])(\d{{1,9}}(?:[.,]\d{{1,9}})?(?:e[-+]?\d\d?)?)[ _]?({_UNIT})(?![a-z])")
-_HEADING = re.compile(
-    rf"(?:(?:elapsed|relative|rel\.?|date)[ _/]?)?(?:time(?:[ _]?stamp)?|elapsed|zeit|temps|tiempo|date|(t))"
-    rf"(?:[ _/]*(?:in )?[(\[]?({_UNIT})[)\]]?)?"
+_MILLIMETERS = {"": 1.0} | {unit: size / 1e6 for unit, size in NANOMETERS.items() if unit != "angstrom"}
+LABELS = Schema(
+    time=Field(
+        r"(?:(?:elapsed|relative|rel|date) ?)?(?:time(?: ?stamp)?|elapsed|zeit|temps|tiempo|date|t)",
+        {"": 1.0} | SECONDS_PER_UNIT,
+    ),
+    x=Field(r"(?:stage|pos(?:ition)?)? ?x ?(?:pos(?:ition)?)?", _MILLIMETERS),
+    y=Field(r"(?:stage|pos(?:ition)?)? ?y ?(?:pos(?:ition)?)?", _MILLIMETERS),
+    name=Field(
+        r"(?:spectrum|sample|measurement|data)? ?(?:file ?(?:name)?|path|name)|spectrum|sample|frame|scan|site"
+        r"|label|id"
+    ),
 )
+"""The columns that label the spectra of a series."""
 _STAMP_LINE = re.compile(
     r"(?im)^[#%\" ]{0,4}(?:long ?)?(?:date(?:[ _/]?time)?|fecha|datum|data|time(?:[ _]?stamp)?|zeit|t"
     r"|elapsed(?: time)?|acquired|recorded|measured)"
     r"(?:[ _]?[(\[]?(?:ms|s|sec|min|h)[)\]]?)?\"? ?[:=,;\t].{0,80}$"
 )
 """A header line that gives a date or a time, in one of several languages."""
+_THORLABS_STAMP = re.compile(r'(?m)^[#"]{0,2}(Date|Time)"?[;,\t]"?(\d{1,8})\b.*')
+"""Thorlabs's date YYYYMMDD, or its time HHMMSScc with hundredths of a second and perhaps no leading zero."""
 
 
 @dataclass(frozen=True)
@@ -164,9 +177,10 @@ def _start_before_midnight(seconds: Floats) -> float | None:
 
 def time_unit(heading: str) -> str | None:
     """Return the unit in the heading of a column of times, "" if it has none, or None for other columns."""
-    match = _HEADING.fullmatch(normalize_heading(heading).strip('#" '))
+    parsed = LABELS.parse(heading.strip('#" '))
     # A bare "t" is a time only with a unit, since it may also be the transmittance.
-    return None if match is None or (match[1] and not match[2]) else match[2] or ""
+    is_time = parsed.quantity == "time" and LABELS.scale(parsed) and heading_key(heading) != "t"
+    return parsed.unit if is_time else None
 
 
 def cell_timestamp(heading: str, cell: str) -> Timestamp | None:
@@ -176,6 +190,7 @@ def cell_timestamp(heading: str, cell: str) -> Timestamp | None:
 
 def header_timestamp(header: str) -> Timestamp | None:
     """Return the time in a header's lines such as "Date: …" or "Time (s) = …", or None."""
+    header = _THORLABS_STAMP.sub(_expand_thorlabs_stamp, header) if "SpectrumHeader" in header else header
     pairs = [
         re.split(r"\s*[:=,;\t]\s*", line.strip('#%" '), maxsplit=1) for line in _STAMP_LINE.findall(header)
     ]
@@ -184,6 +199,14 @@ def header_timestamp(header: str) -> Timestamp | None:
         return joined
     # "Data" means date in some languages, but is not trusted to label an elapsed time.
     return next(filter(None, (cell_timestamp(*pair) for pair in pairs if pair[0].lower() != "data")), None)
+
+
+def _expand_thorlabs_stamp(line: re.Match[str]) -> str:
+    """Return a match of `_THORLABS_STAMP` with the usual separators in its date or time."""
+    digits = line[2].zfill(8)
+    if line[1] == "Date":
+        return f"Date: {digits[:4]}-{digits[4:6]}-{digits[6:]}"
+    return f"Time: {digits[:2]}:{digits[2:4]}:{digits[4:6]}.{digits[6:]}"
 
 
 def remove_timestamps(header: str) -> str:
