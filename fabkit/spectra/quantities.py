@@ -23,13 +23,15 @@ DB_LOSS = "dB-loss"
 """The unit that a user gives for decibels that increase as the light decreases."""
 DECIBELS = ("dB", "dBm", DB_LOSS)
 POWER_UNITS = (*DECIBELS, *MILLIWATTS)
+LOSS_IS_TRANSMITTED = "A loss is taken as that of the transmitted light."
 
 _UNITS = dict.fromkeys(("", "percent", "fraction", "dB", "dB/length", "dBm", *MILLIWATTS), 1.0)
 _VALUES = Schema(
     counts=Field(
-        r"\w*counts|cts|cps|scope|sb|single ?(?:beam|channel)|irradiance|(?:photo)?volt(?:age|s)|photocurrent|^(?:signal|detector|pd|current) [munp]?[va]$"
+        r"\w*counts|cts|cps|scope|sb|single ?(?:beam|channel)|irradiance|(?:photo)?volt(?:age|s)|photocurrent"
+        r"|^(?:signal|detector|pd|current) [munp]?[va]$"
     ),
-    absorbance=Field(r"\w*(?:absorban[cz]|吸光)\w*|optical density|abs|od"),
+    absorbance=Field(r"\w*(?:absorban[cz]|吸光)\w*|optical density|od|abs(?!.*(?:refl|trans))"),
     reflectance=Field(r"\w*(?:r[eé]fle[ckx](?!tor)|riflett|反射|отраж)\w*|refl", _UNITS),
     transmittance=Field(r"\w*(?:transmi[st]|trasmit|透[過过射]|пропуск)\w*|trans"),
     R=Field(r"^r[sp]?(?![\d=])|r$"),
@@ -38,28 +40,26 @@ _VALUES = Schema(
     insertion_loss=Field(r"insertion loss|il"),
     S11=Field(r"return|(?:s11|s22)(?!\d)"),
     S21=Field(r"insertion|(?:s21|s12)(?!\d)"),
-    loss=Field(
-        r"(?<!low )\w*loss(?:es)?|attenuat(?!or)\w*|\w*d[äa]e?mpfung|\w*verlust\w*|pertes?|\w*(?:损耗|損失)"
-    ),
-    extinction=Field(r"absorption|extinction|rejection|att(?:en|n)?"),
+    loss=Field(r"(?<!low )\w*(?:loss(?:es)?|d[äa]e?mpfung|verlust\w*|损耗|損失)|attenuat(?!or)\w*|pertes?"),
+    extinction=Field(r"absorption(?! coeff)|extinction(?! coeff)|rejection|att(?:en|n)?"),
     ellipsometry=Field(r"^(?:(?:tan ?|cos ?)?(?:psi|delta)|δ)(?: ?\d[\d a-z]*| exp| model)?$|ψ"),
     other=Field(
-        r"^(?:phase(?: rad)?|group (?:delay|index)(?: [pnf]s)?|dispersion|pdl|absorptance|emissivity|emittance|[ei]qe"
-        r"|responsivity(?: a w)?|kubelka munk|(?:refractive )?index(?<=e index)|[nk]|eps(?:ilon)? ?[12]|permittivity"
-        r"|(?:absorption|extinction) coeff\w*|q factor)$"
+        r"^(?:phase|group (?:delay|index)|dispersion|pdl|absorptance|emissivity|emittance|[ei]qe|responsivity"
+        r"|kubelka munk|refractive index|[nk]|eps(?:ilon)? ?[12]|permittivity|(?:absorption|extinction) coeff\w*"
+        r"|q factor)(?: (?:rad|[pnf]s|a w|n|k))?$"
     ),
     condition=Field(
         r"^(?:temp(?:erature)?|time(?:stamp)?|humidity|pressure|slit(?: width)?|thickness"
         r"|(?:integration|exposure)(?: time)?)(?: [^\d ]{1,4})?$|^t (?:k|c|s|min)$"
     ),
     setting=Field(r"^(?:weight|tolerance|gain|averages|scans?|pixel|index|no|order)(?: [^\d ]{1,4})?$"),
-    power=Field(r"power|level|intensit\w*"),
+    intensity=Field(r"\w*intensit\w*"),
+    power=Field(r"power|level"),
 )
-"""What a column beside a spectral axis may hold. A condition is never a spectrum, but a setting's name may
-also be a sample's."""
-_PORTS = {"return_loss": "R", "S11": "R", "insertion_loss": "T", "S21": "T"}
+"""What a column beside an axis may hold. A setting, unlike a condition, could also be a sample's name."""
 _NAMED: dict[str, Quantity] = {name: name for name in get_args(Quantity)}
 _SYMBOLS: dict[str, Quantity] = {"R": "reflectance", "T": "transmittance"}
+_PORTS = {"return_loss": "R", "S11": "R", "insertion_loss": "T", "S21": "T"}
 _LOGARITHM = re.compile(r"(?i)(?:- ?log(?:10)? ?\(?|log(?:10)? ?\(?1 ?/ ?)([rt])\w*\)?")
 """Matches an absorbance that is written as −log T or log(1/R)."""
 
@@ -101,28 +101,22 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
         quantity, unit, hint = "unknown", "other", ""
     if quantity == "unknown" and x_unit == RAMAN_SHIFT:
         quantity = "counts"
-    is_certain_loss = "loss" in heading.quantities or heading.quantity.endswith("_loss")
-    is_loss = (
-        any(key.endswith(("loss", "extinction")) for key in heading.quantities) and not heading.is_uncertainty
-    )
+    is_loss = any(key.endswith(("loss", "extinction")) for key in heading.quantities)
     if unit is None and quantity not in ("absorbance", "counts"):
-        if is_certain_loss and is_loss:
+        if _is_in_decibels(heading):
             unit, inferred["y_unit"] = "dB", Caution("A loss with no unit is taken to be in dB.")
         elif (guess := infer_y_unit(y))[0] == "dB":
             unit, inferred["y_unit"] = guess
     if unit in POWER_UNITS and quantity not in _SYMBOLS.values():
         quantity = next((_SYMBOLS[_PORTS[key]] for key in heading.quantities if key in _PORTS), "unknown")
         if quantity == "unknown" and is_loss and unit == "dB":
-            quantity, inferred["quantity"] = (
-                "transmittance",
-                "A loss is taken as that of the transmitted light.",
-            )
+            quantity, inferred["quantity"] = "transmittance", LOSS_IS_TRANSMITTED
     if heading.unit == "dB/length":
         inferred["y_unit"] = Caution("Its dB per length are taken as those of a device of that length.")
     if quantity == "unknown" and unit is None and typical_high_value(y) > _MAX_PERCENT:
         quantity = "counts"
         inferred["quantity"] = f"Values near {typical_high_value(y):.3g} are taken as detector counts."
-    if quantity == "unknown" and unit is None and "intensit" in y_label.lower():
+    if quantity == "unknown" and unit is None and "intensity" in heading.quantities:
         quantity = "counts"
         inferred["quantity"] = "An intensity is taken as the detector's signal, before any reference."
     if quantity == "unknown" and (hinted := named_quantity(hint, symbols=False)) not in ("unknown", "counts"):
@@ -146,7 +140,7 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
 
 
 def parse_values(label: str) -> Heading:
-    """Return the parts of the heading of a column of values, after the spellings that need care are rewritten."""
+    """Return the parts of the heading of a column of values, after rewriting a few special spellings."""
     for pattern, meaning in (
         (_LOGARITHM, "absorbance"),
         (r"\|(\w+)\| ?(?:\^2|²)", r"\1"),  # the squared magnitude of an amplitude is a power
@@ -160,6 +154,11 @@ def parse_values(label: str) -> Heading:
     return _VALUES.parse(label)
 
 
+def _is_in_decibels(heading: Heading) -> bool:
+    """Return whether a heading names a loss, which is in dB by convention."""
+    return ("loss" in heading.quantities or heading.quantity.endswith("loss")) and not heading.is_uncertainty
+
+
 def _values_objection(heading: Heading, y: Floats) -> str | None:
     """Return why a column holds no reflectance, transmittance or power, as the end of a sentence, or None."""
     quantity, is_level = heading.quantity, heading.unit in ("dB", "dB/length", "dBm")
@@ -168,7 +167,7 @@ def _values_objection(heading: Heading, y: Floats) -> str | None:
     is_absorption = quantity == "extinction" and not (heading.qualifier or is_level)
     if quantity in ("other", "condition") or is_absorption:
         return "is not a reflectance, a transmittance or a power"
-    is_logarithmic = quantity == "absorbance" or quantity.endswith("_loss") or "loss" in heading.quantities
+    is_logarithmic = quantity == "absorbance" or _is_in_decibels(heading)
     if heading.unit not in _UNITS or (is_logarithmic and heading.unit in ("percent", "fraction")):
         return f"is in {heading.unit}, which is not read for this quantity"
     # R-1 numbers a sample unless the values are negative, and decibels are logarithms of an amplitude too.
@@ -194,13 +193,8 @@ def named_quantity(label: str, *, symbols: bool = True) -> Quantity:
     """
     heading = parse_values(label)
     for table in (_NAMED, _SYMBOLS if symbols else {}):
-        if not heading.is_uncertainty and (
-            found := [table[key] for key in heading.quantities if key in table]
-        ):
-            # In "Abs. reflectance", the abbreviation means absolute and not absorbance.
-            found = (
-                found[1:] if len(found) == 2 and re.search(r"(?i)(?<![a-z])abs(?![a-z])", label) else found
-            )
+        found = [table[key] for key in heading.quantities if key in table]
+        if found and not heading.is_uncertainty:
             return found[0] if len(found) == 1 or found[0] == "counts" else "unknown"
     return "unknown"
 

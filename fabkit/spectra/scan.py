@@ -17,7 +17,7 @@ from fabkit.core.units import AXIS_UNITS, DEGREES_PER_UNIT, MILLIWATTS, RAMAN_SH
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
 from fabkit.spectra.choices import TRACK_HINT, AmbiguousFileError, Choices, WavelengthRange
 from fabkit.spectra.curve import Curve, SpectrumFile, YUnit
-from fabkit.spectra.quantities import DB_LOSS, DECIBELS, POWER_UNITS
+from fabkit.spectra.quantities import DB_LOSS, DECIBELS, LOSS_IS_TRANSMITTED, POWER_UNITS
 
 _MAX_LISTED_NAMES = 12
 """The most names of spectra that one message lists."""
@@ -122,7 +122,7 @@ def convert_to_linear(scan: Scan, requested: str | None) -> None:
         inferred.pop("quantity", None)
     if unit == DB_LOSS and quantity == "unknown":
         quantity = "transmittance"
-        inferred["quantity"] = "A loss is taken as that of the transmitted light."
+        inferred["quantity"] = LOSS_IS_TRANSMITTED
     linear: YUnit = "fraction" if unit in ("dB", DB_LOSS) else "mW"
     scan.spectrum = replace(curve, quantity=quantity, y_unit=linear, y=y, inferred=inferred, counts=None)
 

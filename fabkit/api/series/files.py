@@ -17,6 +17,7 @@ from fabkit.api.arguments import FilePath, is_glob_pattern
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_table
+from fabkit.core.tables.columns import ColumnReader
 from fabkit.core.tables.numbers import is_number
 from fabkit.report.folder import owned_files
 from fabkit.spectra.readers.plain import is_axis_heading
@@ -128,7 +129,7 @@ class PositionTable:
                 "of positions or times", "Head its columns file, x_mm and y_mm, or file and time_s."
             )
         table = replace(table, notes=table.notes + unit_notes(table))
-        notices = [*table.notices, *table.unused_notices(columns.values())]
+        notices = ColumnReader(table, set(columns.values())).all_notices()
         return cls(file, row_labels(table, range(len(table))), "name" in columns, notices)
 
     @property

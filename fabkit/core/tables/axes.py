@@ -1,4 +1,4 @@
-"""The axis of a table of spectra or of optical constants: its schema, its unit, and its agreement with others."""
+"""The axes of a table of spectra or of optical constants: their schema, their units and their columns."""
 
 import re
 from dataclasses import replace
@@ -12,8 +12,8 @@ from fabkit.core.tables.table import Table
 from fabkit.core.units import CONVERTIBLE_UNITS, DEGREES_PER_UNIT, NANOMETERS, RAMAN_SHIFT, to_nm
 
 WAVELENGTH = (
-    r"\w*(?:wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte|длина волны|波[長长]|파장|λ)\w*"
-    r"|lambda|lam|wl|wvl|wave(?! ?n)"
+    r"\w*(?:wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte"
+    r"|длина волны|波[長长]|파장|λ)\w*|lambda|lam|wl|wvl|wave(?! ?n)"
 )
 """The word "wavelength", in several languages and abbreviations."""
 _SPECTRAL_UNITS = dict.fromkeys((RAMAN_SHIFT, *CONVERTIBLE_UNITS, *NANOMETERS, "Hz"), 1.0)
@@ -93,12 +93,21 @@ def axis_objection(text: str) -> str | None:
     return f"is in {unit}, which is not read" if unit and unit not in accepted else None
 
 
-def check_axes_agree(table: Table, used: int, other: int, units: tuple[str | None, str | None]) -> None:
+def axis_of(axes: list[int], column: int) -> int:
+    """Return a column's axis: the nearest on its left, or else the first. Of adjacent ones, it is the first."""
+    axis = max((index for index in axes if index < column), default=axes[0])
+    while axis - 1 in axes:
+        axis -= 1
+    return axis
+
+
+def check_axes_agree(table: Table, used: int, other: int) -> None:
     """Refuse two axes of one table, such as nm and eV, that differ by more than their rounding.
 
-    Each value may be off by a little over half of its last digit. The relative tolerance is at least 2%, which
-    passes values rounded to two digits, and at most 10%.
+    Each value may be off by a little over half of its last digit. The relative tolerance is at least 2%,
+    which passes values rounded to two digits, and at most 10%.
     """
+    units = [axis_unit(table.headings[index]) for index in (used, other)]
     if not all(unit in CONVERTIBLE_UNITS for unit in units):
         return
     pair = table.columns[used].values, table.columns[other].values

@@ -97,6 +97,8 @@ class Field:
     """The size of each accepted unit in the unit that the reader uses. The key "" accepts a lack of one."""
     typical: tuple[float, float] = (0.0, float("inf"))
     """The plausible range, which decides whether the point in 2.950 is a decimal or a thousands separator."""
+    limits: tuple[float, float] = (-1e15, 1e15)
+    """Values outside this range are refused."""
 
 
 @dataclass(frozen=True)

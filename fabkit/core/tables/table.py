@@ -7,16 +7,16 @@ number. In a number such as 2.950 it may be a decimal separator or a thousands s
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, decimal_resolution
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables.numbers import MarkAmbiguity, is_number, is_undefined
 from fabkit.core.tables.rows import subsample
-from fabkit.core.tables.schema import Schema, heading_key
+from fabkit.core.tables.schema import heading_key
 from fabkit.core.text import excerpt
 
 _ROW_NUMBER = re.compile(r"pixel|index|point|pt|row|no|nr|i|id|item|step|layer|unnamed0|")
@@ -118,21 +118,6 @@ class Table:
                 return matches[0]
         return None
 
-    def find_quantity(self, schema: Schema, quantity: str) -> tuple["Table", dict[int, float]]:
-        """Return the table with a quantity's ambiguous marks resolved, and the scale of each of its columns.
-
-        The scales, by index, convert to the schema's unit. Only a name with an accepted unit counts, so a
-        column with a qualifier, a modifier or another unit is left unused.
-        """
-        table, scales = self, {}
-        for index, heading in enumerate(map(schema.parse, self.headings)):
-            if heading.quantity == quantity and (scale := schema.scale(heading)):
-                table = table.resolve_marks(
-                    index, *(size / scale for size in schema.fields[quantity].typical)
-                )
-                scales[index] = scale
-        return table, scales
-
     def require(self, *names: str) -> int:
         """Return the index that `find` gives, or raise `InputError` if there is no such column."""
         index = self.find(*names)
@@ -151,18 +136,6 @@ class Table:
     def title(self, index: int) -> str:
         """Return a column's name for a message: its quoted heading, or else its number counted from 1."""
         return excerpt(self.columns[index].heading) if self.columns[index].heading else str(index + 1)
-
-    def unused_notices(self, used: Iterable[int | None]) -> tuple[Notice, ...]:
-        """Return a notice that names up to 20 numeric columns that are not in `used`, or no notice."""
-        others = sorted(set(range(len(self.columns))) - set(used))
-        unused = [index for index in others if self.columns[index].has_numbers]
-        if not unused:
-            return ()
-        names = ", ".join(map(self.title, unused[:20]))
-        if len(unused) > 20:
-            names += f" and {len(unused) - 20:,} more"
-        which = f"Column {names} is" if len(unused) == 1 else f"Columns {names} are"
-        return (Notice("column-unused", f"{self.name}: {which} not used."),)
 
     def resolve_marks(self, index: int, min_size: float, max_size: float) -> "Table":
         """Return the table with a column's ambiguous numbers, such as 2.950, resolved by their expected size.
@@ -194,43 +167,9 @@ class Table:
             column = replace(column, values=values, fault=None)
         return replace(self, columns=(*self.columns[:index], column, *self.columns[index + 1 :]), notes=notes)
 
-    def merge_columns(self, scales: Mapping[int, float], *, blanks: bool = False) -> Floats:
-        """Return one quantity that several columns give in different units, after checking that they agree.
-
-        `scales` maps each column's index to the factor that converts it to the wanted unit, in which the
-        result is returned. The column in the smallest unit is used, unless another has a resolution (the
-        value of its last digit) that is ten times finer. The other columns fill its blanks.
-
-        Another column may differ from it by half of its own resolution. That tolerance is clipped to between
-        0.2% and 5% of the value, which are heuristic limits, and a larger difference raises `InputError`. A
-        row that is blank in all the columns is an error too, or NaN if `blanks` is true.
-        """
-        steps = {index: scales[index] * decimal_resolution(self.columns[index].values) for index in scales}
-        smallest = min(scales.values())
-        coarseness = {index: steps[index] * (1 if scales[index] == smallest else 10) for index in scales}
-        first, *others = sorted(scales, key=coarseness.__getitem__)
-        values = self.numbers(first, blanks=True) * scales[first]
-        for index in others:
-            other_values = self.numbers(index, blanks=True) * scales[index]
-            # The upper limit keeps rounding from excusing a difference such as that of 1 min from 50 s.
-            # 0.501 is half a step, with a margin for floating-point error.
-            tolerance = np.clip(0.501 * steps[index], 0.002 * np.abs(values), 0.05 * np.abs(values))
-            for row in np.flatnonzero(np.abs(other_values - values) > tolerance)[:1]:
-                left, right = (
-                    f"{self.title(at)} is {self.columns[at].values[row]:g}" for at in sorted((first, index))
-                )
-                raise InputError(
-                    f"{self.location(row)}: {left}, but {right}. Give one column that holds the whole value; "
-                    "if these are its parts, add them up."
-                )
-            values = np.where(np.isnan(values), other_values, values)
-        if not blanks and np.isnan(values).any():
-            raise self._fault_error(first, self._blank_fault(first, int(np.isnan(values).argmax())))
-        return values
-
     def text(self, column: int | str) -> list[str]:
         """Return the cells of a column, given by index or heading, without surrounding spaces."""
-        cells = self.columns[self._column_index(column)].cells
+        cells = self.columns[self.require(column) if isinstance(column, str) else column].cells
         return [cell.replace("\u00a0", " ").strip() for cell in cells]
 
     def numbers(self, column: int | str, *, blanks: bool = False) -> Floats:
@@ -238,22 +177,12 @@ class Table:
 
         A blank or undefined cell is an error too, or NaN if blanks are allowed.
         """
-        index = self._column_index(column)
+        index = self.require(column) if isinstance(column, str) else column
         parsed = self.columns[index]
         fault = parsed.fault
         if fault is None and not blanks and (missing := np.flatnonzero(np.isnan(parsed.values))).size:
-            fault = self._blank_fault(index, int(missing[0]))
+            cell = parsed.cells[missing[0]].strip()
+            fault = int(missing[0]), f"{excerpt(cell) if cell else 'a blank'} is not a number. Fill it in."
         if fault is not None:
-            raise self._fault_error(index, fault)
+            raise InputError(f"{self.location(fault[0])}, column {self.title(index)}: {fault[1]}")
         return parsed.values
-
-    def _column_index(self, column: int | str) -> int:
-        return self.require(column) if isinstance(column, str) else column
-
-    def _blank_fault(self, index: int, row: int) -> tuple[int, str]:
-        """Return the row and the message for a cell that is blank or undefined."""
-        cell = self.columns[index].cells[row].strip()
-        return row, f"{excerpt(cell) if cell else 'a blank'} is not a number. Fill it in."
-
-    def _fault_error(self, index: int, fault: tuple[int, str]) -> InputError:
-        return InputError(f"{self.location(fault[0])}, column {self.title(index)}: {fault[1]}")

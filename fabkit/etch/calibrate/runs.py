@@ -13,6 +13,7 @@ import numpy as np
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import Caution, InputError, Notice
 from fabkit.core.tables import Table
+from fabkit.core.tables.columns import ColumnReader
 from fabkit.core.tables.schema import Field, Schema
 from fabkit.core.units import MA_PER_CM2, NANOMETERS, SECONDS
 
@@ -26,22 +27,13 @@ It is a heuristic that absorbs the rounding of a current or an area, and is far 
 """
 
 _RUNS = Schema(
-    current=Field("current(?: ?density)?|j", MA_PER_CM2, (0.1, 1000)),
-    time_s=Field("(?:etch(?:ing)? ?)?time|duration|t", SECONDS, (1, 2e4)),
-    thickness_nm=Field("thickness|depth", NANOMETERS, (20, 9e5)),
-    porosity=Field("porosity", {"": 1.0, "fraction": 1.0, "percent": 0.01}, (0, 1)),
-    index=Field("(?:refractive ?)?index|n", typical=(1, 7)),
-    wavelength_nm=Field("wavelength", NANOMETERS, (100, 5e4)),
+    current=Field("current(?: ?density)?|j", MA_PER_CM2, (0.1, 1000), (1e-3, 1e5)),
+    time_s=Field("(?:etch(?:ing)? ?)?time|duration|t", SECONDS, (1, 2e4), (1e-3, 1e7)),
+    thickness_nm=Field("thickness|depth", NANOMETERS, (20, 9e5), (0.1, 1e8)),
+    porosity=Field("porosity", {"": 1.0, "fraction": 1.0, "percent": 0.01}, (0, 1), (0.01, 0.999)),
+    index=Field("(?:refractive ?)?index|n", typical=(1, 7), limits=(1, 7)),
+    wavelength_nm=Field("wavelength", NANOMETERS, (100, 5e4), (100, 1e6)),
 )
-_LIMITS = {
-    "current": (1e-3, 1e5),
-    "time_s": (1e-3, 1e7),
-    "thickness_nm": (0.1, 1e8),
-    "porosity": (0.01, 0.999),
-    "index": (1, 7),
-    "wavelength_nm": (100, 1e6),
-}
-"""Values outside these ranges are refused."""
 _TEXT_HEADINGS = {
     "spectrum": ("spectrum", "spectrum_file", "file", "dry_spectrum", "spectrum_dry", "dry"),
     "wet_spectrum": ("wet_spectrum", "spectrum_wet", "wet_file", "wet"),
@@ -113,9 +105,8 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     """
     if len(table) > MAX_RUNS:
         raise InputError(f"{table.name} has {len(table):,} runs, over the limit of {MAX_RUNS:,}. Use fewer.")
-    numeric = {}
-    for key in _RUNS.fields:
-        table, numeric[key] = table.find_quantity(_RUNS, key)
+    reader = ColumnReader(table)
+    numeric = {key: reader.find(_RUNS, key) for key in _RUNS.fields}
     if len(table) > 1:  # a column "index" or "n" may merely number the rows
         numeric["index"] = {
             column: 1.0 for column in numeric["index"] if not table.columns[column].is_row_counter
@@ -129,8 +120,14 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
             "'time_s'", "Head the times with the unit that they are in: time_s or time_min."
         )
     notes: list[str] = []
-    numeric["porosity"] = {column: _porosity_scale(table, column, notes) for column in numeric["porosity"]}
-    columns = {key: _read_quantity(table, key, scales) for key, scales in numeric.items() if scales}
+    numeric["porosity"] = {
+        column: _porosity_scale(reader.table, column, notes) for column in numeric["porosity"]
+    }
+    columns = {
+        key: reader.read(_RUNS.fields[key], scales, blanks=key not in ("current", "time_s"))
+        for key, scales in numeric.items()
+        if scales
+    }
     text_columns = {key: table.find(*names) for key, names in _TEXT_HEADINGS.items()}
     texts = {key: table.text(column) for key, column in text_columns.items() if column is not None}
     runs, blanks = [], []
@@ -148,11 +145,11 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     if blanks and not has_enough_runs(runs, len(table)):
         raise _incomplete_run_error(blanks[0])
     runs = runs if "wet_spectrum" in texts else _pair_dry_and_wet(runs, notes)
-    notes += _check_rates(runs)
-    used = [*text_columns.values(), *(column for scales in numeric.values() for column in scales)]
-    remarks = (Notice.about(table.name, "table-read", note) for note in dict.fromkeys(notes))
+    for note in notes + _check_rates(runs):
+        reader.note(note)
+    reader.used |= {column for column in text_columns.values() if column is not None}
     left_out = (skipped_run_notice(f"{where} has no spectrum and no thickness.") for where in blanks)
-    return runs, [*left_out, *table.notices, *table.unused_notices(used), *remarks]
+    return runs, [*left_out, *reader.all_notices()]
 
 
 def _pair_dry_and_wet(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun]:
@@ -206,23 +203,6 @@ def _parse_run(where: str, labels: Mapping[str, str], numbers: dict[str, float],
         notes.append(Caution("where a row has both a porosity and an index, the porosity is used."))
         del numbers["index"]
     return EtchRun(where, current, time_s, None, wet_spectrum=None, medium=None, **numbers)
-
-
-def _read_quantity(table: Table, key: str, scales: Mapping[int, float]) -> Floats:
-    """Return the values of the quantity `key` after conversion and a range check; NaN for a blank cell.
-
-    `scales` maps the position of each of its columns to the factor that converts that column to the unit of
-    `EtchRun`. The current density and the time may not be blank.
-    """
-    for column, scale in scales.items():
-        values = table.numbers(column, blanks=True)
-        minimum, maximum = (limit / scale for limit in _LIMITS[key])
-        for row in np.flatnonzero((values < minimum) | (values > maximum))[:1]:
-            raise InputError(
-                f"{table.location(row)}: {table.headings[column][:60]} is {values[row]:g}, and must be "
-                f"between {minimum:g} and {maximum:g}. Correct it, or the unit in its heading."
-            )
-    return table.merge_columns(scales, blanks=key not in ("current", "time_s"))
 
 
 def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:

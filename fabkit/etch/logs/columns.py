@@ -3,14 +3,15 @@
 A heading must name both a quantity and its unit.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from fabkit.core.arrays import Floats, decimal_resolution
-from fabkit.core.errors import Caution, InputError, Notice
+from fabkit.core.errors import Caution, InputError
 from fabkit.core.options import option
 from fabkit.core.tables import Table
+from fabkit.core.tables.columns import ColumnReader
 from fabkit.core.tables.schema import Field, Schema
 from fabkit.core.units import MA_PER_CM2, MILLIAMPERES, SECONDS
 
@@ -39,12 +40,9 @@ _LOG = Schema(
 
 
 @dataclass
-class CurrentLog:
-    """A table that is being read, with the positions of the columns used so far and the notices about it."""
+class CurrentLog(ColumnReader):
+    """A table of currents that is being read, with what its format says about it."""
 
-    table: Table
-    used: set[int] = field(default_factory=set)
-    notices: list[Notice] = field(default_factory=list)
     last_duration_s: float | None = None
     """The duration of the last row, if the file's format determines it."""
     lacks_closing_row: bool = False
@@ -52,22 +50,10 @@ class CurrentLog:
     stated_area_cm2: float | None = None
     """The electrode area that the file states. It is only compared with the user's, and never used."""
 
-    def note(self, text: str, code: str = "table-read") -> None:
-        """Add a notice about the file."""
-        self.notices.append(Notice.about(self.table.name, code, text))
-
     def column(self, quantity: str) -> Floats | None:
-        """Return the values of a quantity in s, mA or mA/cm², or None if no column has it.
-
-        Several such columns must agree, and are marked as used. A magnitude above 1e15 raises an InputError.
-        """
-        self.table, scales = self.table.find_quantity(_LOG, quantity)
-        for position in scales:
-            values = self.table.numbers(position, blanks=True)
-            for row in np.flatnonzero(np.abs(values) > 1e15)[:1]:
-                raise InputError(f"{self.table.location(row)}: {values[row]:g} is too large. Correct it.")
-        self.used |= scales.keys()
-        return self.table.merge_columns(scales) if scales else None
+        """Return the values of a quantity in s, mA or mA/cm², or None if no column has it."""
+        scales = self.find(_LOG, quantity)
+        return self.read(_LOG.fields[quantity], scales) if scales else None
 
 
 def read_current_density(log: CurrentLog, area_cm2: float | None) -> Floats:

@@ -52,7 +52,7 @@ def read_steps(
     for position, column in enumerate(log.table.columns):
         if column.is_headed_as_counter and column.is_row_counter:
             log.used.add(position)
-    return steps, [*log.table.notices, *log.notices, *log.table.unused_notices(log.used)]
+    return steps, log.all_notices()
 
 
 def _open_log(file: InputFile) -> CurrentLog:

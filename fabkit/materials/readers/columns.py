@@ -4,13 +4,13 @@ It also reads refractiveindex.info's CSV files and ellipsometers' exports. An *a
 wavelength, photon energy, wavenumber or frequency, and a table may have several. Columns are referred to by
 their position. A *curve* is an array of shape (2, rows): ascending wavelengths in nm, and then the values.
 
-A function that takes `remarks` appends its notes and doubts to them in place. ε1 and ε2 are the real and
+A function that takes a `reader` adds its notices to it in place. ε1 and ε2 are the real and
 imaginary parts of the permittivity, and α is the absorption coefficient.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,12 +20,14 @@ from fabkit.core.tables import Table
 from fabkit.core.tables.axes import (
     PLAUSIBLE_RANGES,
     axis_objection,
+    axis_of,
     axis_unit,
     check_axes_agree,
     is_spectral_axis,
     names_spectral_axis,
     parse_axis,
 )
+from fabkit.core.tables.columns import ColumnReader
 from fabkit.core.tables.schema import Field, Heading, Schema, normalize_heading
 from fabkit.core.text import excerpt
 from fabkit.core.units import NANOMETERS
@@ -39,6 +41,7 @@ from fabkit.materials.readers.curves import (
 
 _DATABASE_AXES = ("wl", "wavelength, um")
 """The headings that refractiveindex.info gives the axis."""
+_DOUBTFUL = "constants-doubtful"
 _AGREEMENT_TOLERANCE = 0.02
 """The relative difference within which two columns that give the same index agree.
 
@@ -79,121 +82,91 @@ _AXIS_SYMBOL = re.compile(r"(?:([wlx]|wl\w*|length)|e|f|hv|hν|ν|ω|omega)\b")
 """Matches a symbol that heads an axis if no name does. Group 1 is that of a wavelength."""
 _OTHER_SUBJECT = re.compile(r"thick|depth|rough|(?<!wave)(?<!wave )length|width|diameter|radius|gap\b")
 """Words which show that a unit in a comment belongs to something other than the axis."""
+_OTHER_CONSTANTS = re.compile(
+    r"permittivit\w*|dielectric (?:const|func)\w*|\b(?:eps(?:ilon)?|ε|e(?=[12]))[ _]?[12]?(?:e2)?\b"
+    r"|\bpsi\b|absorption coeff\w*|\balpha\b(?![ -](?!per|in|cm)[a-z]{2})|\bk[^\w\n]+n\b"
+)
+"""Words in a comment which suggest that columns without headings are not n and k."""
 _STATED_UNIT = re.compile(
-    r"(?:^\W*(?=\S+$)|(?:wave ?lengths?|lambda|λ|\bwl|energy|energies|frequency|axis|\bunits?|\bvs)"
-    r"(?:\W+(?:units?|values|is|are|given|in))*\W*)(?P<unit>(?:1 ?/ ?)?[^\W\d][^\s,;:)\]]*)"
+    r"(?:^\W*(?=\S\S+$)|(?:wave ?lengths?|lambda|λ|\bwl|energy|energies|frequency|axis|\bunits?|\bvs)"
+    r"(?:\W+(?:units?|values|is|are|given|in))*\W*)(?P<unit>(?!a |m )(?:1 ?/ ?)?[^\W\d][^\s,;:)\]]*)"
 )
 """A word that stands alone on a line, or that follows a name of the axis, and so may be its unit."""
 
 
-@dataclass(frozen=True)
-class _ColumnLayout:
-    """The positions of the axes and of the values in a table."""
-
-    axes: list[int]
-    values: dict[str, list[int]]
-    """The positions of the columns that give each of n, k, ε1, ε2 and the absorption coefficient α."""
-
-    def axis_of(self, column: int) -> int:
-        """Return the axis of a column of values: the nearest on its left, or else the table's first.
-
-        Of several adjacent axes, the leftmost is returned.
-        """
-        axis = max((position for position in self.axes if position < column), default=self.axes[0])
-        while axis - 1 in self.axes:
-            axis -= 1
-        return axis
-
-
-@dataclass
-class _Remarks:
-    """Messages collected while a table is read: `notes` on what was inferred, and `doubts`."""
-
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    """Evidence against the interpretation that was chosen."""
-
-
 def read_columns(table: Table) -> OpticalConstants:
     """Return the optical constants in a plain table, with notices of what was inferred or not used."""
-    remarks = _Remarks()
-    layout, notes = _find_layout(table, remarks), remarks.notes
-    table, nm = _read_axes(table, layout, remarks)
+    reader, notes = ColumnReader(table), list[str]()
+    axes, symbols = _find_columns(table) if any(table.headings) else _assume_columns(reader)
+    nm = _read_axes(reader, axes, {axis_of(axes, column) for column in symbols})
     # refractiveindex.info leaves a cell blank where it has only n or only k.
-    published = normalize_heading(table.headings[layout.axes[0]]) in _DATABASE_AXES
-    for symbol, columns in layout.values.items():
-        for column in columns:
-            table = table.resolve_marks(column, *_CONSTANTS.fields[symbol].typical)
-
+    published = normalize_heading(table.headings[axes[0]]) in _DATABASE_AXES
+    # A lone blank amid the rows is an omission, whereas many mean that each quantity has its own wavelengths.
+    is_lone_blank = (
+        np.isnan([table.columns[column].values for column in symbols]).sum() == 1 and not published
+    )
     curves: dict[str, Floats] = {}
-    for symbol, columns in layout.values.items():
-        for column in columns:
-            axis_nm = nm[layout.axis_of(column)]
-            allow_blanks = published or not _has_isolated_blank(table, layout, column)
-            values = table.numbers(column, blanks=allow_blanks)
-            if symbol == "α":
-                per_nm = _PER_NM[_parse_constant(table.headings[column]).unit]
-                values = values * per_nm * axis_nm / (4 * np.pi)  # k = αλ/4π
-            curve = read_curve(
-                table, axis_nm, values, symbol.replace("α", "k"), notes, is_published=published
+    for column, symbol in symbols.items():
+        reader.table = table = reader.table.resolve_marks(column, *_CONSTANTS.fields[symbol].typical)
+        is_omission = is_lone_blank and np.isnan(table.columns[column].values[1:-1]).any()
+        axis_nm, values = nm[axis_of(axes, column)], table.numbers(column, blanks=not is_omission)
+        if symbol == "α":
+            per_nm = _PER_NM[_parse_constant(table.headings[column]).unit]
+            values = values * per_nm * axis_nm / (4 * np.pi)  # k = αλ/4π
+        curve = read_curve(table, axis_nm, values, symbol.replace("α", "k"), notes, is_published=published)
+        if not np.array_equal(curves.setdefault(symbol, curve), curve):
+            raise InputError(
+                f"{table.name} has {[*symbols.values()].count(symbol)} columns of {symbol}, and they differ. "
+                "Keep one material in the file."
             )
-            if not np.array_equal(curves.setdefault(symbol, curve), curve):
-                raise InputError(
-                    f"{table.name} has {len(columns)} columns of {symbol}, and they differ. Keep one "
-                    "material in the file."
-                )
-            if not published and (np.isnan(values) & ~np.isnan(axis_nm)).any():
-                notes.append(f"Column {table.title(column)} has blanks. They are left out, not taken as 0.")
-    n, k = _choose_n_and_k(table, curves, remarks)
-    used = [*nm, *(column for columns in layout.values.values() for column in columns)]
-    notices = reading_notices(table.name, notes, remarks.doubts)
-    return OpticalConstants(n, k, (*table.notices, *notices, *table.unused_notices(used)))
+        if not published and (np.isnan(values) & ~np.isnan(axis_nm)).any():
+            notes.append(f"Column {table.title(column)} has blanks. They are left out, not taken as 0.")
+    reader.used |= symbols.keys()
+    reader.notices += reading_notices(table.name, notes)
+    return OpticalConstants(*_choose_n_and_k(reader, curves), tuple(reader.all_notices()))
 
 
-def _find_layout(table: Table, remarks: _Remarks) -> _ColumnLayout:
-    """Return which columns are axes and which are values. Raise an InputError if that is ambiguous.
+def _assume_columns(reader: ColumnReader) -> tuple[list[int], dict[int, str]]:
+    """Return the result of `_find_columns` for a table without headings: the axis, n and perhaps k."""
+    table = reader.table
+    comments = "\n".join(map(normalize_heading, table.preamble))
+    if word := _OTHER_CONSTANTS.search(comments):
+        doubt = f"They have no headings, and a comment says {excerpt(word[0])}."
+        if not re.search(r"\bn[^\w\n]*(?:and )?k\b|extinction", comments):
+            raise _unclear_columns_error(table, doubt)
+        reader.note(f"Its columns are read as the axis, n and k. {doubt}", _DOUBTFUL)
+    if len(table.columns) not in (2, 3) or not all(column.has_numbers for column in table.columns):
+        raise _unclear_columns_error(table, f"There are {len(table.columns)}, with no headings.")
+    return [0], dict(enumerate("nk"[: len(table.columns) - 1], 1))
 
-    A table without headings is read as the axis, n and perhaps k.
-    """
-    numeric = [column for column, each in enumerate(table.columns) if each.has_numbers]
-    if not any(table.headings):
-        if word := _other_quantity_word(table.preamble):
-            doubt = f"They have no headings, and a comment says {excerpt(word)}."
-            if not _names_n_and_k(table.preamble):
-                raise _unclear_columns_error(table, doubt)
-            remarks.doubts.append(f"Its columns are read as the axis, n and k. {doubt}")
-        if len(numeric) not in (2, 3) or len(numeric) < len(table.columns):
-            raise _unclear_columns_error(table, f"There are {len(table.columns)}, with no headings.")
-        return _ColumnLayout([0], {"n": [1], "k": [2]} if len(numeric) == 3 else {"n": [1]})
 
-    titles, headings = table.headings, list(map(_parse_constant, table.headings))
-    counters = [one for one in numeric if table.columns[one].is_headed_as_counter and len(table) > 1]
-    data = [one for one in numeric if not (one in counters and table.columns[one].is_row_counter)]
-    unnamed = [one for one in data if not (headings[one].quantity or headings[one].is_uncertainty)]
-    axes = [
-        one
-        for one in unnamed
-        if is_spectral_axis(titles[one]) and parse_axis(titles[one]).quantity != "other"
-    ]
-    axes = axes or [
-        one for one in unnamed if _axis_symbol(titles[one]) or (one == numeric[0] and not titles[one])
-    ]
-    axes = [one for one in axes if not axis_objection(titles[one])] or axes
-    unknown = [
-        one
-        for one in data
-        if not (one in axes or (one in unnamed and names_spectral_axis(titles[one])))
-        and headings[one].quantity != "other"
-    ]
-    unknown = [one for one in unknown if not headings[one].is_uncertainty]
-    values = _quantity_columns(table, unknown)
-    if not axes or not values:
-        problem = f"Its headings are {', '.join(map(table.title, numeric[:12]))}."
-        for one in [one for one in data if axes and headings[one].quantity][:1]:
-            problem += f" {table.title(one)} is not the refractive index or the permittivity itself."
-        raise _unclear_columns_error(table, problem)
-    unknown = [column for column in unknown if not any(column in columns for columns in values.values())]
-    if unknown and not values.keys() & {"k", "ε2", "α"}:
+def _column_role(table: Table, index: int) -> str:
+    """Return "axis", "symbol" for what may be an axis, "spare" for what is clearly no loss, or else "value"."""
+    column, heading = table.columns[index], _parse_constant(table.headings[index])
+    is_counter = column.is_headed_as_counter and column.is_row_counter and len(table) > 1
+    if is_counter or heading.is_uncertainty or heading.quantity == "other" or not column.has_numbers:
+        return "spare"
+    if heading.quantity:
+        return "value"
+    if is_spectral_axis(column.heading) and parse_axis(column.heading).quantity != "other":
+        return "axis"
+    is_first = not any(other.has_numbers for other in table.columns[:index])
+    return "symbol" if _axis_symbol(column.heading) or (is_first and not column.heading) else "value"
+
+
+def _find_columns(table: Table) -> tuple[list[int], dict[int, str]]:
+    """Return the axes, and the symbol of each column of values. Raise an InputError if they are unclear."""
+    titles = table.headings
+    roles = {index: _column_role(table, index) for index in range(len(titles))}
+    axis_role = "axis" if "axis" in roles.values() else "symbol"
+    axes = [index for index, role in roles.items() if role == axis_role]
+    others = [index for index, role in roles.items() if role not in (axis_role, "spare")]
+    symbols = _quantity_columns(table, others)
+    if not axes or not symbols:
+        problem = f"Its headings are {', '.join(map(table.title, list(roles)[:12]))}."
+        raise _unclear_columns_error(table, problem + " None is n or ε itself." * (not symbols))
+    unknown = [index for index in others if index not in symbols]
+    if unknown and not {*symbols.values()} & {"k", "ε2", "α"}:
         raise _unclear_columns_error(
             table,
             f"None is the loss, unless column {table.title(unknown[0])} is.",
@@ -201,25 +174,22 @@ def _find_layout(table: Table, remarks: _Remarks) -> _ColumnLayout:
             "or alpha_per_cm if the absorption coefficient in 1/cm. Remove it if it has nothing to do with "
             "loss.",
         )
+    axes = [index for index in axes if not axis_objection(titles[index])] or axes
     # A column such as "d (nm)" is dropped if it adjoins an unmistakable axis or has no values to its right.
-    if certain := {
-        column
-        for column in axes
-        if names_spectral_axis(titles[column]) or not parse_axis(titles[column]).qualifier
-    }:
-        last = max(map(max, values.values()))
-        beside = {column + side for column in certain for side in (-1, 1)}
-        axes = [column for column in axes if column in certain or (column <= last and column not in beside)]
-    return _ColumnLayout(axes, values)
+    certain = {
+        one for one in axes if names_spectral_axis(titles[one]) or not parse_axis(titles[one]).qualifier
+    }
+    dropped = {index + side for index in certain for side in (-1, 1)} | {*range(max(symbols), len(titles))}
+    return [index for index in axes if index in certain or not (certain and index in dropped)], symbols
 
 
-def _quantity_columns(table: Table, columns: list[int]) -> dict[str, list[int]]:
-    """Return the columns of each quantity, among `columns`, for the one material that the table describes.
+def _quantity_columns(table: Table, columns: list[int]) -> dict[int, str]:
+    """Return the symbol of each of those `columns` that belong to the one material that the table describes.
 
     Plain headings take precedence over qualified ones such as n_film and k_film. The dictionary is empty if
     no column gives n or ε1.
     """
-    materials: dict[str, dict[str, list[int]]] = {}
+    materials: dict[str, dict[int, str]] = {}
     # A column of text headed like a quantity is included, so that it is reported as damaged and not ignored.
     for column in sorted({*columns, *(column for column, each in enumerate(table.columns) if each.is_text)}):
         heading = _parse_constant(table.headings[column])
@@ -227,10 +197,10 @@ def _quantity_columns(table: Table, columns: list[int]) -> dict[str, list[int]]:
         if symbol == "other" or not _CONSTANTS.scale(replace(heading, qualifier="")):
             continue
         if column in columns or (not qualifier and symbol != "α"):
-            materials.setdefault("" if symbol == "α" else qualifier, {}).setdefault(symbol, []).append(column)
-    if materials.get("2", {}).keys() == {"n"} and len(materials) == 1:  # n2 may be n², or the nonlinear index
+            materials.setdefault("" if symbol == "α" else qualifier, {})[column] = symbol
+    if [*materials] == ["2"] and [*materials["2"].values()] == ["n"]:  # n2 may be n², or the nonlinear index
         return {}
-    named = [qualifier for qualifier, by_symbol in materials.items() if by_symbol.keys() & {"n", "ε1"}]
+    named = [qualifier for qualifier, symbols in materials.items() if {*symbols.values()} & {"n", "ε1"}]
     if len(named) > 1 and "" not in named:
         raise InputError(
             f"{table.name} holds several materials, or the axes of an anisotropic one: {excerpt(named[0])} "
@@ -244,25 +214,11 @@ def _unclear_columns_error(table: Table, problem: str, advice: str = _HEADING_AD
     return InputError(f"{table.name}: the columns of an n,k file are not clear. {problem} {advice}")
 
 
-def _has_isolated_blank(table: Table, layout: _ColumnLayout, column: int) -> bool:
-    """Return whether the only blank among all the values is in this column, and not in its first or last row.
-
-    Such a blank is an omission, whereas many blanks mean that each quantity has its own wavelengths.
-    """
-    blank = np.isnan([table.columns[one].values for columns in layout.values.values() for one in columns])
-    return blank.sum() == 1 and bool(np.isnan(table.columns[column].values[1:-1]).any())
-
-
-def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[Table, dict[int, Floats]]:
-    """Return the table with its ambiguous decimal marks resolved, and the axes in nm, keyed by position.
-
-    An axis without values of its own is read only if it states a known unit, and must then agree with its
-    neighbour.
-    """
-    used_axes = {layout.axis_of(column) for columns in layout.values.values() for column in columns}
-    nm, units = {}, {}
-    for column in layout.axes:
-        title = table.headings[column]
+def _read_axes(reader: ColumnReader, axes: list[int], used_axes: set[int]) -> dict[int, Floats]:
+    """Return each axis that has values in nm, by position. Any other axis must agree with its neighbour."""
+    nm = {}
+    for column in axes:
+        table, title = reader.table, reader.table.headings[column]
         unit = axis_unit(title) or ("angstrom" if parse_axis(title).qualifier == "a" else None)
         if column not in used_axes and not unit:
             continue
@@ -271,44 +227,47 @@ def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[
                 f"{table.name}: column {table.title(column)} {objection}. Convert its numbers to nm, µm, eV "
                 "or 1/cm, and head it so."
             )
-        units[column] = unit = unit or _infer_axis_unit(table, column, remarks)
-        table = table.resolve_marks(column, *PLAUSIBLE_RANGES.get(unit, (0, np.inf)))
-        nm[column] = read_wavelengths_nm(table, column, unit, blanks=True)
+        unit = unit or _infer_axis_unit(reader, column)
+        reader.table = table.resolve_marks(column, *PLAUSIBLE_RANGES.get(unit, (0, np.inf)))
+        nm[column] = read_wavelengths_nm(reader.table, column, unit, blanks=True)
     for column in nm.keys() - used_axes:
-        used = max((axis for axis in used_axes if axis < column), default=min(used_axes))
-        check_axes_agree(table, used, column, (units[used], units[column]))
-    return table, nm
+        check_axes_agree(reader.table, axis_of(sorted(used_axes), column), column)
+    reader.used |= nm.keys()
+    return nm
 
 
-def _infer_axis_unit(table: Table, column: int, remarks: _Remarks) -> str:
+def _infer_axis_unit(reader: ColumnReader, column: int) -> str:
     """Return the unit of an axis whose heading states none, from the comments or else from its values.
 
     Wavelengths that are all 100 or more are in nm. Smaller ones are in µm only under refractiveindex.info's
     heading "wl". Any other case, or a comment that contradicts this, raises an InputError.
     """
+    table = reader.table
     heading, stated = table.headings[column], _stated_units(table.preamble)
     symbol = _axis_symbol(heading)
     is_length = bool(symbol[1]) if symbol else parse_axis(heading).quantity in ("wavelength", "")
     compatible = [unit for unit in stated if not heading or is_length == (unit in NANOMETERS)]
     if len(compatible) == 1:
-        remarks.notes.append(f"Its axis was read in {compatible[0]}, as a comment says.")
+        reader.note(f"Its axis was read in {compatible[0]}, as a comment says.")
         return compatible[0]
     is_small = np.any(table.columns[column].values < 100)
     unit = "nm" if not is_small else "um" if normalize_heading(heading) == "wl" else None
     mentioned = stated | _mentioned_units(table.preamble, after=r"(?:\bin |[(\[])")
     if unit and is_length and mentioned <= {unit}:
         if unit == "um":
-            remarks.notes.append("Its column wl was read as µm, as refractiveindex.info writes it.")
+            reader.note("Its column wl was read as µm, as refractiveindex.info writes it.")
         elif _is_in_blocks(table):
-            remarks.doubts.append(
+            reader.note(
                 "Its column wl starts at 100 or more and was read as nm, but refractiveindex.info writes µm. "
-                "Head it wavelength_nm or wavelength_um."
+                "Head it wavelength_nm or wavelength_um.",
+                _DOUBTFUL,
             )
         else:
-            remarks.notes.append("Its wavelengths have no unit, and were read as nm.")
+            reader.note("Its wavelengths have no unit, and were read as nm.")
         if others := _mentioned_units(table.preamble) - {unit}:
-            remarks.doubts.append(
-                f"Its axis was read in {unit}, though a comment mentions {min(others)}. State its unit."
+            reader.note(
+                f"Its axis was read in {unit}, though a comment mentions {min(others)}. State its unit.",
+                _DOUBTFUL,
             )
         return unit
     raise InputError(
@@ -325,14 +284,12 @@ def _is_in_blocks(table: Table) -> bool:
     return k.has_numbers and bool(np.isnan(n.values + k.values).all())
 
 
-def _choose_n_and_k(
-    table: Table, curves: dict[str, Floats], remarks: _Remarks
-) -> tuple[Floats, Floats | None]:
+def _choose_n_and_k(reader: ColumnReader, curves: dict[str, Floats]) -> tuple[Floats, Floats | None]:
     """Return the curves of n and k from the columns that give them most directly; k is None if absent.
 
-    Where the permittivity or the absorption coefficient gives other values, a doubt is added to `remarks`.
+    Where the permittivity or the absorption coefficient gives other values, a warning says so.
     """
-    n, k = curves.get("n"), curves.get("k", curves.get("α"))
+    table, n, k = reader.table, curves.get("n"), curves.get("k", curves.get("α"))
     others: dict[str, tuple[Floats | None, Floats | None]] = {"α": (None, curves.get("α"))}
     if "ε1" in curves:
         others["the permittivity"] = from_permittivity(table.name, curves["ε1"], curves.get("ε2"))
@@ -340,21 +297,23 @@ def _choose_n_and_k(
     if n is None:
         if "ε2" not in curves and k is not None:
             raise _unclear_columns_error(table, "It mixes a permittivity with k.", advice)
-        remarks.notes.append("Its columns are a permittivity ε, and n + ik = √ε.")
+        reader.note("Its columns are a permittivity ε, and n + ik = √ε.")
         n, k = others["the permittivity"]
     elif k is None and "ε2" in curves:
         if "ε1" not in curves:
             raise _unclear_columns_error(table, "It mixes a permittivity with n.", advice)
         k = others["the permittivity"][1]
     elif "k" not in curves and k is not None:
-        remarks.notes.append("Its k is αλ/4π, from its absorption coefficient α.")
+        reader.note("Its k is αλ/4π, from its absorption coefficient α.")
     assert n is not None
     for origin, pair in others.items():
         # Since ε1 = n² − k², a lossy material's ε1 cannot be compared with n unless ε2 is known.
         if origin == "α" or "ε2" in curves or k is None:
             for symbol, chosen, other in zip("nk", (n, k), pair, strict=True):
                 if chosen is not None and other is not None:
-                    remarks.doubts += _disagreement(symbol, chosen, other, origin)
+                    reader.notices += reading_notices(
+                        table.name, (), _disagreement(symbol, chosen, other, origin)
+                    )
     return n, k
 
 
@@ -388,9 +347,7 @@ def _axis_symbol(text: str) -> re.Match[str] | None:
 def _stated_units(comments: Sequence[str]) -> set[str]:
     """Return the axis units stated in comments, as in "wavelength in µm" or "eV" but not "a 100 nm film"."""
     words = (match["unit"] for line in comments for match in _STATED_UNIT.finditer(normalize_heading(line)))
-    units = {axis_unit(word) for word in words}
-    if any(re.search(r"(?:length|lambda|λ) ?[(\[]a[)\]]", normalize_heading(line)) for line in comments):
-        units.add("angstrom")
+    units = {axis_unit(f"({word})") for word in words}
     return {unit for unit in units if unit}
 
 
@@ -404,17 +361,3 @@ def _mentioned_units(comments: Sequence[str], after: str = "") -> set[str]:
     texts = (re.sub(r"\b(?!1 ?/)\d[\d.,]* ?\S+", "", clause) for clause in kept)
     words = (word for text in texts for word in re.findall(rf"{after}(\S+)", text))
     return {unit for word in words if (unit := axis_unit(word))}
-
-
-def _other_quantity_word(comments: Sequence[str]) -> str | None:
-    """Return a word in the comments which suggests that unheaded columns are not n and k, or None."""
-    words = (
-        r"permittivit\w*|dielectric (?:const|func)\w*|\b(?:eps(?:ilon)?|ε|e(?=[12]))[ _]?[12]?(?:e2)?\b"
-        r"|\bpsi\b|absorption coeff\w*|\balpha\b(?![ -](?!per|in|cm)[a-z]{2})|\bk\W+n\b"
-    )
-    return next((match[0] for line in comments if (match := re.search(words, normalize_heading(line)))), None)
-
-
-def _names_n_and_k(comments: Sequence[str]) -> bool:
-    """Return whether the comments mention n and k, or an extinction coefficient."""
-    return any(re.search(r"\bn\W*(?:and )?k\b|extinction", normalize_heading(line)) for line in comments)

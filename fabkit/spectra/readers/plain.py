@@ -20,6 +20,7 @@ from fabkit.core.tables.axes import (
     PLAUSIBLE_RANGES,
     angle_unit,
     axis_objection,
+    axis_of,
     axis_unit,
     check_axes_agree,
     is_spectral_axis,
@@ -133,23 +134,16 @@ def _spectra_in_columns(
 ) -> Iterator[Curve]:
     """Yield a curve for each column of values, and for each angle, polarisation or sample in a long table.
 
-    A column belongs to the last axis on its left, or else to the first axis. Remarks are appended to `notes`.
-    `laser` is the column that holds an angle scan's wavelength, if there is one.
+    Remarks are appended to `notes`. `laser` is the column that holds an angle scan's wavelength, if any.
     """
     for index in axes if laser is None else (*axes, laser):
         table = resolve_axis_marks(table, index)
     keys, samples = [], {}
-    axis = axes[0]
     for index, column in enumerate(table.columns):
-        heading = heading_key(column.heading)
+        heading, axis = heading_key(column.heading), axis_of(axes, index)
         if index in axes:
-            # Of axes that stand side by side, such as nm and eV, the first is used.
             if index - 1 in axes or index == len(table.columns) - 1:
-                check_axes_agree(
-                    table, axis, index, (axis_unit(table.headings[axis]), axis_unit(column.heading))
-                )
-            else:
-                axis = index
+                check_axes_agree(table, axis, index)
         elif (
             index == laser
             or heading in _GEOMETRY
