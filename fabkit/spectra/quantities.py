@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Caution
 from fabkit.core.tables.axes import angle_unit, axis_objection, axis_unit, parse_axis
-from fabkit.core.tables.schema import Field, Heading, Schema
+from fabkit.core.tables.schema import Entry, Heading, Schema
 from fabkit.core.text import excerpt
 from fabkit.core.units import MILLIWATTS, RAMAN_SHIFT
 from fabkit.spectra.curve import Curve, Quantity, YUnit
@@ -27,34 +27,34 @@ LOSS_IS_TRANSMITTED = "A loss is taken as that of the transmitted light."
 
 _UNITS = dict.fromkeys(("", "percent", "fraction", "dB", "dB/length", "dBm", *MILLIWATTS), 1.0)
 _VALUES = Schema(
-    counts=Field(
+    counts=Entry(
         r"\w*counts|cts|cps|scope|sb|single ?(?:beam|channel)|irradiance|(?:photo)?volt(?:age|s)|photocurrent"
         r"|^(?:signal|detector|pd|current) [munp]?[va]$"
     ),
-    absorbance=Field(r"\w*(?:absorban[cz]|吸光)\w*|optical density|od|abs(?!.*(?:refl|trans))"),
-    reflectance=Field(r"\w*(?:r[eé]fle[ckx](?!tor)|riflett|反射|отраж)\w*|refl", _UNITS),
-    transmittance=Field(r"\w*(?:transmi[st]|trasmit|透[過过射]|пропуск)\w*|trans"),
-    R=Field(r"^r[sp]?(?![\d=])|r$"),
-    T=Field(r"^t[sp]?(?![\d=]| (?:s|min|k|c)\b| =)|t$"),
-    return_loss=Field(r"return loss|r[üu]e?ckflu\w*|o?rl"),
-    insertion_loss=Field(r"insertion loss|il"),
-    S11=Field(r"return|(?:s11|s22)(?!\d)"),
-    S21=Field(r"insertion|(?:s21|s12)(?!\d)"),
-    loss=Field(r"(?<!low )\w*(?:loss(?:es)?|d[äa]e?mpfung|verlust\w*|损耗|損失)|attenuat(?!or)\w*|pertes?"),
-    extinction=Field(r"absorption(?! coeff)|extinction(?! coeff)|rejection|att(?:en|n)?"),
-    ellipsometry=Field(r"^(?:(?:tan ?|cos ?)?(?:psi|delta)|δ)(?: ?\d[\d a-z]*| exp| model)?$|ψ"),
-    other=Field(
+    absorbance=Entry(r"\w*(?:absorban[cz]|吸光)\w*|optical density|od|abs(?!.*(?:refl|trans))"),
+    reflectance=Entry(r"\w*(?:r[eé]fle[ckx](?!tor)|riflett|反射|отраж)\w*|refl", _UNITS),
+    transmittance=Entry(r"\w*(?:transmi[st]|trasmit|透[過过射]|пропуск)\w*|trans"),
+    R=Entry(r"^r[sp]?(?![\d=])|r$"),
+    T=Entry(r"^t[sp]?(?![\d=]| (?:s|min|k|c)\b| =)|t$"),
+    return_loss=Entry(r"return loss|r[üu]e?ckflu\w*|o?rl"),
+    insertion_loss=Entry(r"insertion loss|il"),
+    S11=Entry(r"return|(?:s11|s22)(?!\d)"),
+    S21=Entry(r"insertion|(?:s21|s12)(?!\d)"),
+    loss=Entry(r"(?<!low )\w*(?:loss(?:es)?|d[äa]e?mpfung|verlust\w*|损耗|損失)|attenuat(?!or)\w*|pertes?"),
+    extinction=Entry(r"absorption(?! coeff)|extinction(?! coeff)|rejection|att(?:en|n)?"),
+    ellipsometry=Entry(r"^(?:(?:tan ?|cos ?)?(?:psi|delta)|δ)(?: ?\d[\d a-z]*| exp| model)?$|ψ"),
+    other=Entry(
         r"^(?:phase|group (?:delay|index)|dispersion|pdl|absorptance|emissivity|emittance|[ei]qe|responsivity"
         r"|kubelka munk|refractive index|[nk]|eps(?:ilon)? ?[12]|permittivity|(?:absorption|extinction) coeff\w*"
         r"|q factor)(?: (?:rad|[pnf]s|a w|n|k))?$"
     ),
-    condition=Field(
+    condition=Entry(
         r"^(?:temp(?:erature)?|time(?:stamp)?|humidity|pressure|slit(?: width)?|thickness"
         r"|(?:integration|exposure)(?: time)?)(?: [^\d ]{1,4})?$|^t (?:k|c|s|min)$"
     ),
-    setting=Field(r"^(?:weight|tolerance|gain|averages|scans?|pixel|index|no|order)(?: [^\d ]{1,4})?$"),
-    intensity=Field(r"\w*intensit\w*"),
-    power=Field(r"power|level"),
+    setting=Entry(r"^(?:weight|tolerance|gain|averages|scans?|pixel|index|no|order)(?: [^\d ]{1,4})?$"),
+    intensity=Entry(r"\w*intensit\w*"),
+    power=Entry(r"power|level"),
 )
 """What a column beside an axis may hold. A setting, unlike a condition, could also be a sample's name."""
 _NAMED: dict[str, Quantity] = {name: name for name in get_args(Quantity)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import decimal_resolution
 from fabkit.core.errors import InputError
-from fabkit.core.tables.schema import Field, Heading, Schema
+from fabkit.core.tables.schema import Entry, Heading, Schema
 from fabkit.core.tables.table import Table
 from fabkit.core.units import CONVERTIBLE_UNITS, DEGREES_PER_UNIT, NANOMETERS, RAMAN_SHIFT, to_nm
 
@@ -18,16 +18,16 @@ WAVELENGTH = (
 """The word "wavelength", in several languages and abbreviations."""
 _SPECTRAL_UNITS = dict.fromkeys((RAMAN_SHIFT, *CONVERTIBLE_UNITS, *NANOMETERS, "Hz"), 1.0)
 _AXES = Schema(
-    wavelength=Field(WAVELENGTH, _SPECTRAL_UNITS),
-    wavenumber=Field(r"wave ?n\w*|wellenz\w*"),
-    energy=Field(r"(?:photon ?)?\w*energ\w*"),
-    frequency=Field(r"freq\w*"),
-    other=Field(
+    wavelength=Entry(WAVELENGTH, _SPECTRAL_UNITS),
+    wavenumber=Entry(r"wave ?n\w*|wellenz\w*"),
+    energy=Entry(r"(?:photon ?)?\w*energ\w*"),
+    frequency=Entry(r"freq\w*"),
+    other=Entry(
         r"(?:thick|depth|rough|width|diameter|radius|height|position|distance|period|pitch|detuning|pixel"
         r"|channel|time|year|step|index|temp|second|azimut|phase|polari[sz]|analy[sz]|detector|contact|volt|current)\w*"
         r"|(?:fwhm|shift|offset|gap|m z|two ?theta)s?"
     ),
-    angle=Field(r"angles?|[aá]ngulo|angolo|theta|aoi|\w*(?:winkel|θ|角度|入射角|угол)\w*", DEGREES_PER_UNIT),
+    angle=Entry(r"angles?|[aá]ngulo|angolo|theta|aoi|\w*(?:winkel|θ|角度|入射角|угол)\w*", DEGREES_PER_UNIT),
 )
 SPECTRAL = ("wavelength", "wavenumber", "energy", "frequency")
 """The quantities that a spectral axis may hold."""
@@ -68,7 +68,9 @@ def angle_unit(text: str) -> str | None:
     is_angle = heading.quantity == "angle" or (
         heading.unit == "deg" and not heading.quantity + heading.qualifier
     )
-    return heading.unit if is_angle and not (heading.modifier or re.search(r"\d", text)) else None
+    if not is_angle or heading.modifier or re.search(r"\d", text):
+        return None
+    return heading.unit if heading.unit in DEGREES_PER_UNIT else ""
 
 
 def names_spectral_axis(text: str) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, decimal_resolution
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.tables.schema import Field, Schema
+from fabkit.core.tables.schema import Entry, Schema
 from fabkit.core.tables.table import Table
 
 
@@ -47,7 +47,7 @@ class ColumnReader:
                 self.table, scales[index] = self.table.resolve_marks(index, low / scale, high / scale), scale
         return scales
 
-    def read(self, quantity: Field, scales: Mapping[int, float], *, blanks: bool = False) -> Floats:
+    def read(self, quantity: Entry, scales: Mapping[int, float], *, blanks: bool = False) -> Floats:
         """Return a quantity from the columns that `find` gave, after checking its limits and their agreement.
 
         The column in the smallest unit is used, unless another has a resolution (the value of its last digit)
@@ -65,7 +65,7 @@ class ColumnReader:
             stated, (low, high) = table.numbers(index, blanks=True), np.divide(quantity.limits, scales[index])
             for row in np.flatnonzero((stated < low) | (stated > high))[:1]:
                 raise InputError(
-                    f"{table.location(row)}: {table.title(index)} is {stated[row]:g}, which is too "
+                    f"{table.location(row)}: {table.headings[index][:60]} is {stated[row]:g}, which is too "
                     f"{'small' if stated[row] < low else 'large'}. It must be between {low:g} and {high:g}. "
                     "Correct it, or the unit in its heading."
                 )

@@ -88,7 +88,7 @@ def heading_key(heading: str) -> str:
 
 
 @dataclass(frozen=True)
-class Field:
+class Entry:
     """One quantity of a schema."""
 
     names: str
@@ -122,7 +122,7 @@ class Heading:
 class Schema:
     """The quantities that one kind of file may hold. `parse` returns the `Heading` in a text."""
 
-    def __init__(self, **fields: Field) -> None:
+    def __init__(self, **fields: Entry) -> None:
         self.fields = fields
         self.parse = lru_cache(maxsize=1024)(self._parse)
         self._names = {key: re.compile(rf"(?<![a-z])(?:{one.names})(?![a-z])") for key, one in fields.items()}

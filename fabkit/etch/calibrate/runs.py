@@ -14,7 +14,7 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import Caution, InputError, Notice
 from fabkit.core.tables import Table
 from fabkit.core.tables.columns import ColumnReader
-from fabkit.core.tables.schema import Field, Schema
+from fabkit.core.tables.schema import Entry, Schema
 from fabkit.core.units import MA_PER_CM2, NANOMETERS, SECONDS
 
 MAX_RUNS = 1000
@@ -27,12 +27,12 @@ It is a heuristic that absorbs the rounding of a current or an area, and is far 
 """
 
 _RUNS = Schema(
-    current=Field("current(?: ?density)?|j", MA_PER_CM2, (0.1, 1000), (1e-3, 1e5)),
-    time_s=Field("(?:etch(?:ing)? ?)?time|duration|t", SECONDS, (1, 2e4), (1e-3, 1e7)),
-    thickness_nm=Field("thickness|depth", NANOMETERS, (20, 9e5), (0.1, 1e8)),
-    porosity=Field("porosity", {"": 1.0, "fraction": 1.0, "percent": 0.01}, (0, 1), (0.01, 0.999)),
-    index=Field("(?:refractive ?)?index|n", typical=(1, 7), limits=(1, 7)),
-    wavelength_nm=Field("wavelength", NANOMETERS, (100, 5e4), (100, 1e6)),
+    current=Entry("current(?: ?density)?|j", MA_PER_CM2, (0.1, 1000), (1e-3, 1e5)),
+    time_s=Entry("(?:etch(?:ing)? ?)?time|duration|t", SECONDS, (1, 2e4), (1e-3, 1e7)),
+    thickness_nm=Entry("thickness|depth", NANOMETERS, (20, 9e5), (0.1, 1e8)),
+    porosity=Entry("porosity", {"": 1.0, "fraction": 1.0, "percent": 0.01}, (0, 1), (0.01, 0.999)),
+    index=Entry("(?:refractive ?)?index|n", typical=(1, 7), limits=(1, 7)),
+    wavelength_nm=Entry("wavelength", NANOMETERS, (100, 5e4), (100, 1e6)),
 )
 _TEXT_HEADINGS = {
     "spectrum": ("spectrum", "spectrum_file", "file", "dry_spectrum", "spectrum_dry", "dry"),

@@ -12,7 +12,7 @@ from fabkit.core.errors import Caution, InputError
 from fabkit.core.options import option
 from fabkit.core.tables import Table
 from fabkit.core.tables.columns import ColumnReader
-from fabkit.core.tables.schema import Field, Schema
+from fabkit.core.tables.schema import Entry, Schema
 from fabkit.core.units import MA_PER_CM2, MILLIAMPERES, SECONDS
 
 CURRENT_TOLERANCE = 0.01
@@ -27,15 +27,15 @@ _TYPICAL = 0.01, 2e4
 _CHANNEL = "(?:smu ?[ab12]? ?)?"
 _CURRENT = f"{_CHANNEL}(?:current|curr|i)"
 _LOG = Schema(
-    current=Field(_CURRENT, MILLIAMPERES, _TYPICAL),
-    measured_current=Field(f"measured ?{_CURRENT}|{_CURRENT} ?measured", MILLIAMPERES, _TYPICAL),
-    set_current=Field(f"(?:source|set) ?{_CURRENT}|{_CURRENT} ?set|control", MILLIAMPERES, _TYPICAL),
-    density=Field("(?:current ?)?density|current|j|i", MA_PER_CM2, _TYPICAL),
-    duration=Field("(?:step ?)?duration|dwell(?: ?time)?|etch ?time|dt", SECONDS, _TYPICAL),
-    step_time=Field("step ?time", SECONDS, _TYPICAL),
-    start=Field("start(?: ?time)?", SECONDS, _TYPICAL),
-    end=Field("(?:end|stop)(?: ?time)?", SECONDS, _TYPICAL),
-    clock=Field(f"{_CHANNEL}(?:(?:elapsed ?|relative ?)?time(?: ?stamp)?|elapsed|t)", SECONDS, _TYPICAL),
+    current=Entry(_CURRENT, MILLIAMPERES, _TYPICAL),
+    measured_current=Entry(f"measured ?{_CURRENT}|{_CURRENT} ?measured", MILLIAMPERES, _TYPICAL),
+    set_current=Entry(f"(?:source|set) ?{_CURRENT}|{_CURRENT} ?set|control", MILLIAMPERES, _TYPICAL),
+    density=Entry("(?:current ?)?density|current|j|i", MA_PER_CM2, _TYPICAL),
+    duration=Entry("(?:step ?)?duration|dwell(?: ?time)?|etch ?time|dt", SECONDS, _TYPICAL),
+    step_time=Entry("step ?time", SECONDS, _TYPICAL),
+    start=Entry("start(?: ?time)?", SECONDS, _TYPICAL),
+    end=Entry("(?:end|stop)(?: ?time)?", SECONDS, _TYPICAL),
+    clock=Entry(f"{_CHANNEL}(?:(?:elapsed ?|relative ?)?time(?: ?stamp)?|elapsed|t)", SECONDS, _TYPICAL),
 )
 
 

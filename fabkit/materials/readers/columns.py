@@ -28,7 +28,7 @@ from fabkit.core.tables.axes import (
     parse_axis,
 )
 from fabkit.core.tables.columns import ColumnReader
-from fabkit.core.tables.schema import Field, Heading, Schema, normalize_heading
+from fabkit.core.tables.schema import Entry, Heading, Schema, normalize_heading
 from fabkit.core.text import excerpt
 from fabkit.core.units import NANOMETERS
 from fabkit.materials.readers.curves import (
@@ -59,22 +59,22 @@ _EXTINCTION = r"extinction(?: ?coeff\w*| index)?"
 _PER_NM = {f"1/{unit}": 1 / NANOMETERS[unit] for unit in ("cm", "mm", "um", "nm", "m")}
 # The longer spellings come first, so that "n imag film" is not n with the qualifier "imag film".
 _CONSTANTS = Schema(
-    other=Field(r"temp\w*|group|n ?gr?|nonlinear|d[nk]|time|point|row|pressure|humidity|thick\w*|rough\w*"),
-    ε2=Field(rf"^(?:{_EPSILON}(?: r)? ?(?:2|''|i|{_IMAGINARY})|{_IMAGINARY} ?{_EPSILON})", typical=(0, 500)),
-    ε1=Field(
+    other=Entry(r"temp\w*|group|n ?gr?|nonlinear|d[nk]|time|point|row|pressure|humidity|thick\w*|rough\w*"),
+    ε2=Entry(rf"^(?:{_EPSILON}(?: r)? ?(?:2|''|i|{_IMAGINARY})|{_IMAGINARY} ?{_EPSILON})", typical=(0, 500)),
+    ε1=Entry(
         rf"^(?:{_EPSILON}(?: r)? ?(?:1|'|r|{_REAL})|{_REAL} ?{_EPSILON}|(?!e\b){_EPSILON})", typical=(0, 500)
     ),
-    k=Field(
+    k=Entry(
         rf"^(?:{_INDEX} ?(?:''|{_IMAGINARY})|{_IMAGINARY} ?{_INDEX}|{_EXTINCTION}(?: [kκ])?"
         rf"|(?:k|κ|kappa)(?: {_EXTINCTION})?|extinktionskoeffizient(?: k)?)",
         typical=(0, 100),
     ),
-    n=Field(
+    n=Entry(
         rf"^(?:{_INDEX} ?(?:'|{_REAL})|{_REAL} ?{_INDEX}|{_INDEX}|refractiveindex|ri"
         r"|brech(?:zahl|ungsindex)(?: n)?)",
         typical=(0.01, 100),
     ),
-    α=Field(r"^(?:α|alpha|abs(?:orption)? coeff\w*(?: α| alpha)?|a$)", _PER_NM),
+    α=Entry(r"^(?:α|alpha|abs(?:orption)? coeff\w*(?: α| alpha)?|a$)", _PER_NM),
 )
 _NO_MATERIAL = re.compile(r"a u|au|unitless|dimensionless|none|λ|lambda|[nkκ]")
 """Qualifiers that do not name a material, as in "n (a.u.)" or "n(λ)"."""

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.tables.schema import Field, Schema, heading_key, normalize_heading
+from fabkit.core.tables.schema import Entry, Schema, heading_key, normalize_heading
 from fabkit.core.units import NANOMETERS, SECONDS
 
 _DAY_S = 86_400.0
@@ -35,13 +35,13 @@ _NUMERIC_DATE = re.compile(r"(?<![\d.])(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?!\d)"
 _DURATION = re.compile(rf"(?<![\d.,])(\d{{1,9}}(?:[.,]\d{{1,9}})?(?:e[-+]?\d\d?)?)[ _]?({_UNIT})(?![a-z])")
 _MILLIMETERS = {"": 1.0} | {unit: size / 1e6 for unit, size in NANOMETERS.items() if unit != "angstrom"}
 LABELS = Schema(
-    time=Field(
+    time=Entry(
         r"(?:(?:elapsed|relative|rel|date) ?)?(?:time(?: ?stamp)?|elapsed|zeit|temps|tiempo|date|t)",
         {"": 1.0} | SECONDS_PER_UNIT,
     ),
-    x=Field(r"(?:stage|pos(?:ition)?)? ?x ?(?:pos(?:ition)?)?", _MILLIMETERS),
-    y=Field(r"(?:stage|pos(?:ition)?)? ?y ?(?:pos(?:ition)?)?", _MILLIMETERS),
-    name=Field(
+    x=Entry(r"(?:stage|pos(?:ition)?)? ?x ?(?:pos(?:ition)?)?", _MILLIMETERS),
+    y=Entry(r"(?:stage|pos(?:ition)?)? ?y ?(?:pos(?:ition)?)?", _MILLIMETERS),
+    name=Entry(
         r"(?:spectrum|sample|measurement|data)? ?(?:file ?(?:name)?|path|name)|spectrum|sample|frame|scan|site"
         r"|label|id"
     ),
