@@ -189,7 +189,7 @@ def _print_file(path: Path) -> None:
     if unlisted := contents.spectra[_MAX_LISTED_SPECTRA:]:
         echo(f"… and {len(unlisted):,} more; --json lists them all. {TRACK_HINT}")
     for notice in file_notices(contents):
-        echo(f"Note: {notice.message}")
+        echo(f"{notice.level.capitalize()}: {notice.message}")
 
 
 def _describe_spectrum(spectrum: Curve) -> str:

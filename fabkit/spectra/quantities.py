@@ -45,8 +45,8 @@ _VALUES = Schema(
     ellipsometry=Entry(r"^(?:(?:tan ?|cos ?)?(?:psi|delta)|δ)(?: ?\d[\d a-z]*| exp| model)?$|ψ"),
     other=Entry(
         r"^(?:phase|group (?:delay|index)|dispersion|pdl|absorptance|emissivity|emittance|[ei]qe|responsivity"
-        r"|kubelka munk|refractive index|[nk]|eps(?:ilon)? ?[12]|permittivity|(?:absorption|extinction) coeff\w*"
-        r"|q factor)(?: (?:rad|[pnf]s|a w|n|k))?$"
+        r"|kubelka munk|refractive index|[nk]|eps(?:ilon)? ?[12]|permittivity|q factor"
+        r"|(?:absorption|extinction) coeff\w*)(?: (?:rad|[pnf]s|a w|n|k))?$"
     ),
     condition=Entry(
         r"^(?:temp(?:erature)?|time(?:stamp)?|humidity|pressure|slit(?: width)?|thickness"
@@ -91,7 +91,7 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
     heading, objections = parse_values(y_label), {}
     if objection := axis_objection(x_label):
         objections["x"] = f"Its axis, {excerpt(x_label.strip())}, {objection}."
-    if objection := _values_objection(heading, y):
+    if objection := _values_objection(heading):
         objections["y"] = f"{excerpt(y_label)} {objection}."
     x_unit, x_reason = ("unknown", None) if "x" in objections else _infer_x_unit(x_label, x)
     quantity = named_quantity(y_label)
@@ -147,7 +147,6 @@ def parse_values(label: str) -> Heading:
         (r"(?i)\b([rt])/\1_?0", r"\1"),  # the ratio to a reference scan
         (r"% ?([RT])\b", r"\1 (%)"),
         (r"\bT_s\b", "Ts"),  # t_s is a time
-        (r"[pP]Si", "porous silicon"),  # Psi is an ellipsometric angle
         (r"(?i)^(?!power|p\d*[ _]|level|signal|intensity)(.*[ _]|)(?<!in )w$", r"\1"),  # sample W
     ):
         label = re.sub(pattern, meaning, label[:200])
@@ -159,7 +158,7 @@ def _is_in_decibels(heading: Heading) -> bool:
     return ("loss" in heading.quantities or heading.quantity.endswith("loss")) and not heading.is_uncertainty
 
 
-def _values_objection(heading: Heading, y: Floats) -> str | None:
+def _values_objection(heading: Heading) -> str | None:
     """Return why a column holds no reflectance, transmittance or power, as the end of a sentence, or None."""
     quantity, is_level = heading.quantity, heading.unit in ("dB", "dB/length", "dBm")
     if quantity == "ellipsometry":
@@ -170,9 +169,9 @@ def _values_objection(heading: Heading, y: Floats) -> str | None:
     is_logarithmic = quantity == "absorbance" or _is_in_decibels(heading)
     if heading.unit not in _UNITS or (is_logarithmic and heading.unit in ("percent", "fraction")):
         return f"is in {heading.unit}, which is not read for this quantity"
-    # R-1 numbers a sample unless the values are negative, and decibels are logarithms of an amplitude too.
-    is_numbered = re.fullmatch(r"- ?\d+", heading.modifier) and (is_level or not np.any(y < -0.1))
-    is_implied = is_level and re.match(r"log|amplitude|\||[12]0", heading.modifier)
+    # R-2 numbers a sample, and decibels are a logarithm, of an amplitude as well as of a power.
+    is_numbered = re.fullmatch(r"- ?(?!1$|100$)\d+", heading.modifier)
+    is_implied = is_level and re.search(r"log|amplitude|\|", heading.modifier + heading.qualifier)
     if quantity and heading.modifier and not (is_numbered or is_implied):
         return f"alters its quantity by {excerpt(heading.modifier)}, which fabkit does not undo"
     return None

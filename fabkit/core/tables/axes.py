@@ -52,6 +52,8 @@ def parse_axis(text: str) -> Heading:
         heading = replace(heading, unit="", unknown_unit="")
     if heading.quantity == "wavenumber" and not (heading.unit or heading.unknown_unit):
         return replace(heading, unit="1/cm")
+    if heading.quantity == "wavelength" and re.search(r"[^\W\d] ?/ ?cm$", text):
+        return replace(heading, unit="cm")
     is_wavenumber = (heading.quantity, heading.modifier, heading.unit) == ("wavelength", "1/", "1/cm")
     return replace(heading, modifier="") if is_wavenumber else heading
 
@@ -79,7 +81,7 @@ def names_spectral_axis(text: str) -> bool:
 
 
 def is_spectral_axis(text: str) -> bool:
-    """Return whether a heading has the name or the unit of a spectral axis, and is not that of an error bar."""
+    """Return whether a heading has the name or the unit of a spectral axis, and is not an error bar's."""
     return (names_spectral_axis(text) or bool(axis_unit(text))) and not parse_axis(text).is_uncertainty
 
 
@@ -96,7 +98,7 @@ def axis_objection(text: str) -> str | None:
 
 
 def axis_of(axes: list[int], column: int) -> int:
-    """Return a column's axis: the nearest on its left, or else the first. Of adjacent ones, it is the first."""
+    """Return the nearest axis on a column's left, or else the first. Of adjacent axes, the first counts."""
     axis = max((index for index in axes if index < column), default=axes[0])
     while axis - 1 in axes:
         axis -= 1

@@ -24,7 +24,7 @@ class ColumnReader:
         self.notices.append(Notice.about(self.table.name, code, text))
 
     def all_notices(self) -> list[Notice]:
-        """Return the table's notices, the reader's, and a warning that names up to 20 unused numeric columns."""
+        """Return the table's notices, the reader's, and a warning that names up to 20 unused columns."""
         table = self.table
         unused = [
             index for index, one in enumerate(table.columns) if index not in self.used and one.has_numbers
@@ -37,11 +37,11 @@ class ColumnReader:
         return list(dict.fromkeys([*table.notices, *self.notices, *warnings]))
 
     def find(self, schema: Schema, quantity: str) -> dict[int, float]:
-        """Return the factor that converts each column of a quantity, by index, and resolve its ambiguous marks.
+        """Return the factor that converts each column of a quantity, by index, and resolve their marks.
 
         A column with a qualifier, a modifier or an unknown unit does not count, and so is left unused.
         """
-        scales, (low, high) = {}, schema.fields[quantity].typical
+        scales, (low, high) = {}, schema.entries[quantity].typical
         for index, heading in enumerate(map(schema.parse, self.table.headings)):
             if heading.quantity == quantity and (scale := schema.scale(heading)):
                 self.table, scales[index] = self.table.resolve_marks(index, low / scale, high / scale), scale
@@ -51,7 +51,7 @@ class ColumnReader:
         """Return a quantity from the columns that `find` gave, after checking its limits and their agreement.
 
         The column in the smallest unit is used, unless another has a resolution (the value of its last digit)
-        that is ten times finer. The other columns fill its blanks, and may differ from it by half of their own
+        that is ten times finer. The other columns fill its blanks, and may differ by half of their own
         resolution. That tolerance is clipped to between 0.2% and 5% of the value, which are heuristic limits.
         A row that is blank in all the columns is an error, or NaN if `blanks` is true.
         """
@@ -84,6 +84,6 @@ class ColumnReader:
             values = np.where(np.isnan(values), stated * scales[index], values)
         for row in np.flatnonzero(np.isnan(values) & (not blanks))[:1]:
             raise InputError(
-                f"{table.location(row)}, column {table.title(order[0])}: a blank is not a number. Fill it in."
+                f"{table.location(row)}, column {table.title(order[0])}: it is blank. Fill it in."
             )
         return values

@@ -31,7 +31,8 @@ _SPELLINGS = {
     "deg": r"deg(?:rees?|rés?)?(?! ?c\b)",
     "percent": r"percent(?:age)?|prozent|pct",
     "fraction": r"fraction|0 ?(?:-|to|\.\.) ?1(?![\d.])",
-    "an unsupported unit": r"pp[mb]|‰|per ?mille?|dbw|mdb|nepers?|(?<=[(\[])(?:[kf]w|mau|mod)|rad ?/ ?\w+",
+    "an unsupported unit": r"pp[mb]|‰|per ?mille?|dbw|mdb|nepers?|kev|hartree|arc ?(?:min|sec)\w*|rad ?/ ?\w+"
+    r"|(?<=[(\[])(?:[kf]w|mau|mod)",
     "dBm": r"dbmw?(?:/nm)?",
     "dB/length": r"db[ _]?(?:/|per)[ _]?[cmuk]?m",
     "dB": r"db|de[cz]ibels?",
@@ -58,16 +59,20 @@ a heading, and only if the schema has that unit. A unit that is in neither table
 """
 _NUMBER = r"\d[\d.]*(?:e[-+]?\d+)?"
 _OPERATION = re.compile(
-    rf"(?:[*×·x] ?)?(?<![\w.])(?:10 ?\^ ?[({{]?[-+]?|1e[-+]?|(?<=[(\[*×x])10-)\d+|(?:\^|\*\*) ?[-+(]*[\d.]+"
-    rf"|^(?:{_NUMBER} ?(?:[*×·/+]|x )|(?:1|100)(?:\.0)? ?-|-(?!-)|d(?=[rt] ?/)|delta(?=[rt]$)|\d+ ?(?=θ|theta|[rtnk]$))"
-    rf"|(?<=[^\d ]) ?(?:[*×·/] ?{_NUMBER}|(?<![a-z])x ?10+\W*$)|[*×·](?= ?[^\W\d])|\|(?=.+\|)|√|/ ?(?:λ|lambda)"
-    r"|(?<![a-z])(?:(?:sqrt|log(?:10)?|lg|ln|tan|cos|sin|f)(?=\(\w|[ _]?(?:[rtnk]\b|[λθψδ]|theta))|δ(?= ?[a-zλθε]))"
-    r"|(?<=\b[rtnk]) ?[-+/] ?[rtnk]0?$|(?<=\b[rt][sp]) ?[-+/] ?[rt][sp]$"
+    r"(?:[*×·x] ?)?(?<![\w.])(?:10 ?\^ ?[({]?[-+]?|1e[-+]?|(?<=[(\[*×x])10-)\d+"  # ×10^-3
+    r"|(?:\^|\*\*) ?[-+(]*[\d.]+|√|\|(?=.+\|)|δ(?= ?[a-zλθεκ])"  # n^2, √R, |r|, ΔR
+    rf"|^(?:{_NUMBER} ?(?:[*×·/+]|x )|(?:1|100)(?:\.0)? ?-|-(?!-)|\d+ ?(?=θ|theta|[rtnk]$))"  # 1/λ, 1-R, 2θ
+    rf"|[*×·] ?(?:{_NUMBER}|(?=[^\W\d]))|(?:(?<=[^\d ]) ?|(?<=[a-z]\d))/ ?{_NUMBER}"  # R*100, n·d, λ/2
+    r"|(?<![a-z])x ?10+[\W_]*$|/(?= ?(?:λ|lambda))|^d(?=[rt] ?/)|^delta(?=[rt]$)"  # R x10, a/λ, dR/dλ
+    r"|\b(?:sqrt|log(?:10)?|lg|ln)(?=\(\w|[ _]?(?:[rtnk]\b|λ))|\bf(?=\(r\))"  # log R, F(R)
+    r"|\b(?:tan|cos|sin)(?=[ (_]?(?:[θψδ]|theta|angle))"  # sin θ
+    r"|(?<=\b[rtnk]) ?[-+/] ?[rtnk]0?$|(?<=\b[rt][sp]) ?[-+/] ?[rt][sp]$"  # R+T, n/n0, Rp/Rs
 )
-"""Matches a power, a factor, a complement, a sign, a function, a difference or a ratio."""
+"""Matches a modifier: a power, a factor, a complement, a sign, a function, a difference or a ratio."""
 _POSSIBLE_OPERATION = re.compile(
-    rf"[-+] ?(?:{_NUMBER}|(?:λ|lambda|[tx])_?0)\W*$|(?<![a-z])(?:squared?|sqrt|log(?:10)?|inverse|reciprocal"
-    r"|offset|shift|change|diff(?:erence|erential)?|delta|derivative|amplitude|phase|angular|minus \w+)(?![a-z])"
+    rf"[-+] ?(?:{_NUMBER}|(?:λ|lambda|[tx])_?0)[\W_]*$|(?<![a-z])(?:squared?|sqrt|log(?:10)?|inverse"
+    r"|reciprocal|offset|shift|change|diff(?:erence)?|delta|derivative|amplitude|phase|angular|minus \w+)"
+    r"(?![a-z])"
 )
 """Matches an offset or a word that is a modifier beside a bare name ("n-1"), but not in "n, wafer-1"."""
 _UNCERTAINTY = re.compile(
@@ -106,7 +111,7 @@ class Heading:
     """The parts of a heading. Each is empty if the heading lacks it."""
 
     quantities: tuple[str, ...]
-    """The keys of the fields that it names, in the schema's order."""
+    """The keys of the entries that it names, in the schema's order."""
     qualifier: str
     modifier: str
     unit: str
@@ -122,11 +127,13 @@ class Heading:
 class Schema:
     """The quantities that one kind of file may hold. `parse` returns the `Heading` in a text."""
 
-    def __init__(self, **fields: Entry) -> None:
-        self.fields = fields
+    def __init__(self, **entries: Entry) -> None:
+        self.entries = entries
         self.parse = lru_cache(maxsize=1024)(self._parse)
-        self._names = {key: re.compile(rf"(?<![a-z])(?:{one.names})(?![a-z])") for key, one in fields.items()}
-        self._expected = dict.fromkeys(unit for one in fields.values() for unit in one.units if unit)
+        self._names = {
+            key: re.compile(rf"(?<![a-z])(?:{one.names})(?![a-z])") for key, one in entries.items()
+        }
+        self._expected = dict.fromkeys(unit for one in entries.values() for unit in one.units if unit)
         spellings = [(unit, rf"(?<![^\W\d_])(?:{text})(?![^\W\d_])") for unit, text in _SPELLINGS.items()]
         spellings += [("percent", "%"), ("deg", "°(?![cf])")]
         for unit in (one for one in self._expected if one in _SHORT_SPELLINGS or one not in _SPELLINGS):
@@ -139,10 +146,11 @@ class Schema:
     def scale(self, heading: Heading) -> float | None:
         """Return the size of a heading's unit, or None unless it is just a name with an accepted unit."""
         is_plain = heading.quantity and not (heading.qualifier or heading.modifier or heading.is_uncertainty)
-        return self.fields[heading.quantity].units.get(heading.unit) if is_plain else None
+        return self.entries[heading.quantity].units.get(heading.unit) if is_plain else None
 
     def _parse(self, heading: str) -> Heading:
-        original = normalize_heading(heading)
+        # Only their case tells porous silicon and lithium niobate from the angle Psi and the logarithm ln.
+        original = normalize_heading(re.sub(r"[pP]Si|LN(?!\()", "material", heading[:MAX_HEADING_LENGTH]))
         text, unit = self._split_unit(original)
         operation = _OPERATION.search(text)
         modifier = match[0].strip() if (match := operation or _POSSIBLE_OPERATION.search(text)) else ""
@@ -150,7 +158,7 @@ class Schema:
         if modifier and not operation and (qualifier or not quantities):
             modifier, (quantities, qualifier) = "", self._find_names(text)
         if not qualifier:  # The unit tells a current density that is headed "I" from a current.
-            quantities = tuple(sorted(quantities, key=lambda key: unit not in self.fields[key].units))[:1]
+            quantities = tuple(sorted(quantities, key=lambda key: unit not in self.entries[key].units))[:1]
         if not (quantities or unit) and (separated := self._separate_unit(original)):
             return self._parse(separated)
         last = re.search(r"[(\[/]([^(\[]*\w[^(\[]*?)[)\]]?$", text)
@@ -166,7 +174,7 @@ class Schema:
             unit, before = self._symbols[(match.lastindex or 1) - 1], text[start : match.start()]
             # Only a separate number makes free text of an expected unit, so that "ch1 dBm" is in dBm.
             amount = r"(?<![\w.])[\d.]+ ?$" if unit in self._expected and unit != "percent" else r"\d[ _]?$"
-            if match[0].startswith("/") or not re.search(amount, before):
+            if match[0].startswith(("/", "1/", "in ")) or not re.search(amount, before):
                 units.append(unit)
                 parts.append(re.sub(r"(?:[(\[/,]|(?<![a-z])in)?[ _]*$", "", before))
                 start = len(text) - len(text[match.end() :].lstrip(" .)]_"))

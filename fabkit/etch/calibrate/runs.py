@@ -106,7 +106,7 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     if len(table) > MAX_RUNS:
         raise InputError(f"{table.name} has {len(table):,} runs, over the limit of {MAX_RUNS:,}. Use fewer.")
     reader = ColumnReader(table)
-    numeric = {key: reader.find(_RUNS, key) for key in _RUNS.fields}
+    numeric = {key: reader.find(_RUNS, key) for key in _RUNS.entries}
     if len(table) > 1:  # a column "index" or "n" may merely number the rows
         numeric["index"] = {
             column: 1.0 for column in numeric["index"] if not table.columns[column].is_row_counter
@@ -124,7 +124,7 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
         column: _porosity_scale(reader.table, column, notes) for column in numeric["porosity"]
     }
     columns = {
-        key: reader.read(_RUNS.fields[key], scales, blanks=key not in ("current", "time_s"))
+        key: reader.read(_RUNS.entries[key], scales, blanks=key not in ("current", "time_s"))
         for key, scales in numeric.items()
         if scales
     }

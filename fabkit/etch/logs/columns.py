@@ -53,7 +53,7 @@ class CurrentLog(ColumnReader):
     def column(self, quantity: str) -> Floats | None:
         """Return the values of a quantity in s, mA or mA/cm², or None if no column has it."""
         scales = self.find(_LOG, quantity)
-        return self.read(_LOG.fields[quantity], scales) if scales else None
+        return self.read(_LOG.entries[quantity], scales) if scales else None
 
 
 def read_current_density(log: CurrentLog, area_cm2: float | None) -> Floats:

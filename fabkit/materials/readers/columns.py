@@ -107,7 +107,7 @@ def read_columns(table: Table) -> OpticalConstants:
     )
     curves: dict[str, Floats] = {}
     for column, symbol in symbols.items():
-        reader.table = table = reader.table.resolve_marks(column, *_CONSTANTS.fields[symbol].typical)
+        reader.table = table = reader.table.resolve_marks(column, *_CONSTANTS.entries[symbol].typical)
         is_omission = is_lone_blank and np.isnan(table.columns[column].values[1:-1]).any()
         axis_nm, values = nm[axis_of(axes, column)], table.numbers(column, blanks=not is_omission)
         if symbol == "α":
@@ -141,7 +141,7 @@ def _assume_columns(reader: ColumnReader) -> tuple[list[int], dict[int, str]]:
 
 
 def _column_role(table: Table, index: int) -> str:
-    """Return "axis", "symbol" for what may be an axis, "spare" for what is clearly no loss, or else "value"."""
+    """Return "axis", "symbol" for a possible axis, "spare" if it is clearly no loss, or else "value"."""
     column, heading = table.columns[index], _parse_constant(table.headings[index])
     is_counter = column.is_headed_as_counter and column.is_row_counter and len(table) > 1
     if is_counter or heading.is_uncertainty or heading.quantity == "other" or not column.has_numbers:
@@ -164,7 +164,8 @@ def _find_columns(table: Table) -> tuple[list[int], dict[int, str]]:
     symbols = _quantity_columns(table, others)
     if not axes or not symbols:
         problem = f"Its headings are {', '.join(map(table.title, list(roles)[:12]))}."
-        raise _unclear_columns_error(table, problem + " None is n or ε itself." * (not symbols))
+        lack = " None is the refractive index or the permittivity itself."
+        raise _unclear_columns_error(table, problem + lack * (not symbols))
     unknown = [index for index in others if index not in symbols]
     if unknown and not {*symbols.values()} & {"k", "ε2", "α"}:
         raise _unclear_columns_error(

@@ -27,7 +27,7 @@ _MAX_NEGATIVE_K = 0.2
 The limit is a heuristic. A more negative value suggests another sign convention or a wrong column.
 """
 _NEGLIGIBLE_K = 1e-3
-"""A k or ε2 that is less negative than this is noise in any file, as it is below an ellipsometer's accuracy."""
+"""A k or ε2 that is less negative than this is noise in any file. It is about an ellipsometer's accuracy."""
 _SIGN_CONVENTION = "Loss is written n + ik with k ≥ 0, or ε1 + iε2 with ε2 ≥ 0."
 
 
@@ -152,8 +152,8 @@ def _check_order(table: Table, wavelength_nm: Floats, rows: Ints) -> None:
         is_ordered = len(set(np.sign(np.diff(others))) - {0}) < 2
         if is_ordered and not others.min() / 2 < nm[extreme] < 2 * others.max():
             raise InputError(
-                f"{table.location(rows[extreme])}: {nm[extreme]:g} nm is out of order, and far from the other "
-                f"wavelengths, {others.min():g} to {others.max():g} nm. Correct it, or move the row to its place."
+                f"{table.location(rows[extreme])}: {nm[extreme]:g} nm is out of order, and far from the "
+                f"others, {others.min():g} to {others.max():g} nm. Correct it, or move the row to its place."
             )
 
 

@@ -4,8 +4,8 @@ Woollam's WVASE and CompleteEASE write a .mat file with a comment, a line with t
 and the rows. Another layout has the line `Units=eV,E1E2`, and its rows between `Begin of array` and `End of
 array`.
 
-A Sopra .MAT file has TFCalc's format, in which * separates the fields and a point is `DATA1*number*nm*n*k*`. A
-Sopra .nk file has the line `unit first last intervals`, followed by n and k at evenly spaced points.
+A Sopra .MAT file has TFCalc's format, in which * separates the fields and a point is `DATA1*number*nm*n*k*`.
+A Sopra .nk file has the line `unit first last intervals`, followed by n and k at evenly spaced points.
 
 `name` is the file's name, for messages. The *axis* is the column of wavelength, photon energy or wavenumber,
 and every reader converts it to nm. The limits on the lengths of strings and on the numbers of splits only
@@ -202,7 +202,7 @@ def _read_fixed_columns(
 ) -> OpticalConstants:
     """Return the constants in a table whose columns are the spectral axis, n and perhaps k.
 
-    With `permittivity`, the columns after the axis are ε1 and perhaps ε2. `is_published` is as in `read_curve`.
+    With `permittivity`, the columns after the axis are ε1 and perhaps ε2. `read_curve` takes `is_published`.
     """
     nm, symbols = read_wavelengths_nm(table, 0, unit), ("ε1", "ε2") if permittivity else ("n", "k")
     notes: list[str] = []

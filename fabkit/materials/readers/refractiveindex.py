@@ -176,7 +176,7 @@ def _condition_notes(page: dict[str, Any]) -> list[str]:
             f"It is for the direction {excerpt(stated['direction'])} of an anisotropic material, and is used "
             "for every direction."
         )
-    # Current pages no longer say so, but a glass maker's catalogue, which has a glass code, is relative to air.
+    # Current pages no longer say so, but the indices in a glass maker's catalogue are relative to air.
     is_catalogue = "glass_code" in stated or "Zemax catalog" in str(
         getattr(page.get("REFERENCES"), "value", "")
     )

@@ -233,6 +233,8 @@ def _axis_labels(table: Table, x_heading: str, y_label: str, sample_label: str =
     may_be_wavenumber = axis_unit(x_label) in (None, "1/cm") and parse_axis(x_label).quantity != "wavelength"
     if may_be_wavenumber and re.search(r"(?i)raman", above):
         x_label = RAMAN_SHIFT
+    if "1" in y_label and y_label.replace("1", "2") in table.headings:  # Beside is a sample.
+        y_label = re.sub(r"- ?1", "_1", y_label)
     # PerkinElmer's headings are the two units alone. Elsewhere, A may be a sample's name.
     is_like_perkinelmer = y_label.upper() == "A" and x_heading.lower() in ("nm", "cm-1")
     if is_like_perkinelmer and not any(heading.upper() in ("B", "R", "T") for heading in table.headings):

@@ -85,13 +85,9 @@ def heading_role(heading: str) -> str | None:
     parsed = LABELS.parse(heading)
     if parsed.quantity in ("x", "y"):  # A position in an unknown unit is refused later, and not overlooked.
         return parsed.quantity if parsed.unknown_unit or not parsed.qualifier else None
-    return (
-        "time"
-        if time_unit(heading) is not None
-        else "name"
-        if parsed.quantity == "name" and LABELS.scale(parsed)
-        else None
-    )
+    if time_unit(heading) is not None:
+        return "time"
+    return "name" if parsed.quantity == "name" and LABELS.scale(parsed) else None
 
 
 def label_columns(table: Table) -> dict[str, int]:
@@ -126,7 +122,7 @@ def row_labels(table: Table, rows: Sequence[int]) -> list[FrameLabel]:
         return list(map(FrameLabel, names, timestamps))
     units = zip("xy", _length_units(table, columns), strict=True)
     x, y = (
-        _column_numbers(table, columns[axis])[list(rows)] * LABELS.fields[axis].units[unit]
+        _column_numbers(table, columns[axis])[list(rows)] * LABELS.entries[axis].units[unit]
         for axis, unit in units
     )
     return list(map(FrameLabel, names, timestamps, zip(x.tolist(), y.tolist(), strict=True)))
@@ -152,8 +148,8 @@ def _length_units(table: Table, columns: dict[str, int]) -> tuple[str, str]:
     x, y = (LABELS.parse(table.headings[columns[axis]]) for axis in "xy")
     for axis in [axis for axis, heading in (("x", x), ("y", y)) if not LABELS.scale(heading)][:1]:
         raise InputError(
-            f"{table.name}: column {table.title(columns[axis])} is not a position in a known unit. Convert its "
-            f"numbers to mm, and head it {axis}_mm."
+            f"{table.name}: column {table.title(columns[axis])} is not a position in a known unit. Convert "
+            f"its numbers to mm, and head it {axis}_mm."
         )
     return x.unit or y.unit, y.unit or x.unit
 

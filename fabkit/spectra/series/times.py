@@ -42,8 +42,8 @@ LABELS = Schema(
     x=Entry(r"(?:stage|pos(?:ition)?)? ?x ?(?:pos(?:ition)?)?", _MILLIMETERS),
     y=Entry(r"(?:stage|pos(?:ition)?)? ?y ?(?:pos(?:ition)?)?", _MILLIMETERS),
     name=Entry(
-        r"(?:spectrum|sample|measurement|data)? ?(?:file ?(?:name)?|path|name)|spectrum|sample|frame|scan|site"
-        r"|label|id"
+        r"(?:spectrum|sample|measurement|data)? ?(?:file ?(?:name)?|path|name)|spectrum|sample|frame|scan"
+        r"|site|label|id"
     ),
 )
 """The columns that label the spectra of a series."""

@@ -41,7 +41,10 @@ def write(path, header, *columns):
 def test_a_scan_is_read_however_it_is_headed(header, columns, tmp_path):
     result = fabkit.compare(gold(), write(tmp_path / "scan.csv", header, *columns))
     assert result.max_error < 1e-6 and result.comparison.angle_deg == pytest.approx(ANGLES)
-    assert {warning.level for warning in result.warnings} <= {"note"}
+    drops_a_column = header.startswith(("Time", "External"))
+    assert [one.code for one in result.warnings if one.level != "note"] == [
+        "spectrum-chosen"
+    ] * drops_a_column
 
 
 def test_a_runs_own_table_is_a_scan_at_each_wavelength(cli, tmp_path):
