@@ -78,8 +78,8 @@ class ColumnReader:
                     for at in sorted((order[0], index))
                 )
                 raise InputError(
-                    f"{table.location(row)}: {left}, but {right}. Give one column that holds the whole value; "
-                    "if these are its parts, add them up."
+                    f"{table.location(row)}: {left}, but {right}. Give one column that holds the whole "
+                    "value; if these are its parts, add them up."
                 )
             values = np.where(np.isnan(values), stated * scales[index], values)
         for row in np.flatnonzero(np.isnan(values) & (not blanks))[:1]:

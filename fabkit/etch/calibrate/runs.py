@@ -227,7 +227,7 @@ def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
 
 def _check_rates(runs: list[EtchRun]) -> list[str]:
     """Raise an InputError for an impossible etch rate, and return a note on the first unusual one."""
-    notes = []
+    notes: list[str] = []
     for run in runs:
         if run.thickness_nm is None:
             continue
