@@ -23,6 +23,7 @@ BASES = {
     ("bands", "[slab]"): "membrane-bands",
     ("cavities", "[[sweep]]"): "l3-cavity",
     ("current-sources", "[etch]"): "triangle-mirror",
+    ("disorder", "[disorder]"): "l3-cavity",
     ("masks", "corner_radius_nm"): "hole-mask mask",
     ("masks", "[[mask.defects]]"): "cavity-mask",
     ("masks", "[[defects]]"): "l3-cavity",

@@ -6,6 +6,8 @@ method (0.26848, 5,100), which alone gives the shifted L3's Q. The W1's cutoff a
 
 from typing import Any
 
+import numpy as np
+
 from fabkit.crystals.bands.period import material_wavelength_nm
 from fabkit.crystals.bands.solve import requested_gap_kind
 from fabkit.crystals.defects.solve import solve_defects, solve_host_crystal
@@ -49,3 +51,26 @@ DEVICES: dict[str, dict[str, Any]] = {
         "group_index": 9.1,
     },
 }
+
+DISORDERED_L3 = holes(
+    11.9716,
+    0.25,
+    period_nm=400,
+    slab={"thickness_nm": 220},
+    defects=[{"kind": "L3", "shifts": [0.327, 0.257, 0.116], "max_modes": 1}],
+    disorder={"position_nm": 2, "radius_nm": 2, "samples": 200},
+)
+
+
+def hole_errors(geometry, count):
+    """Some fixed sets of errors in x, y and radius for the holes of 24 × 14 sites, in standard deviations."""
+    sites = [site for site in geometry.sites(24, 14) if geometry.change(*site).scale]
+    draws = np.random.default_rng(1).normal(size=(count + 1, len(sites), 3))[1:]
+    return [dict(zip(sites, draw, strict=True)) for draw in draws]
+
+
+def predicted(response, errors):
+    """The Δln ω and 1/Q of each of those sets."""
+    return response.sample(
+        np.array([[one.get(site, (0, 0, 0)) for site in response.sites] for one in errors])
+    )

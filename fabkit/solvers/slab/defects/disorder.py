@@ -182,7 +182,7 @@ class _Grid:
         # With unit norm the field is real, apart from its small radiating part.
         displacement = mode.operator.on_grid(_normalized(mode))
         self._samples = combine_depths(
-            mode.operator.sampling.to_samples, [part.real for part in displacement]
+            mode.operator.sampling.to_samples, [part.real + 0j for part in displacement]
         )
 
     def sector(self, character: tuple[int, ...]) -> Discretization:
@@ -310,7 +310,7 @@ def _near_modes(grid: _Grid, sector: Discretization) -> list[SupercellModes]:
     own, near = ReferenceMode(grid.discretization, grid.mode, 0), []
     for guess in sector.search((grid.frequency, grid.frequency)):
         is_other = own.overlaps(guess.modes) < SAME_MODE_OVERLAP
-        if (is_other & (np.abs(guess.frequencies / grid.frequency - 1) < COARSE_MODEL_ERROR / 2)).any():
+        if (is_other & (np.abs(guess.frequencies / grid.frequency - 1) < COARSE_MODEL_ERROR)).any():
             modes = guess.solve()
             is_near = is_bound(modes) & (np.abs(modes.frequencies.real / grid.frequency - 1) < _NEAR_DETUNING)
             rows = np.flatnonzero(is_near & (own.overlaps(modes) < SAME_MODE_OVERLAP))
