@@ -82,8 +82,8 @@ class Dispersion:
             np.linspace(self.frequency[0], self.frequency[-1], 20_000),
             min(2, len(self.frequency) - 1),
         )
-        parabolas = {
-            label: np.polyval(np.polyfit(self.frequency, change, degree, w=weights), dense)
+        parabolas: dict[int, Floats] = {
+            label: np.polyval(np.polyfit(self.frequency, change, degree, w=weights), dense).astype(float)
             for label, change in self.log_changes.items()
         }
         return Dispersion(dense, parabolas)

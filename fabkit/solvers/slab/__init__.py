@@ -36,7 +36,8 @@ Reading order
    `convergence` also holds the limits on that basis, and `check_slab`, which validates the input.
 5. `reduced` and `bands`: a reduced basis of those modes, and the labelled bands that it gives at any k.
 6. `survey`: band edges and gaps, given the light line. It extends the 2D search in `pwe.extrema`.
-7. `derivatives` and `fields`: group velocities, sensitivities and mode profiles.
+7. `derivatives` and `fields`: group velocities, sensitivities and mode profiles. `edge_shifts`: the
+   first-order shifts of band edges, for design by gradients.
 
 The subpackage `defects` solves cavities and waveguides with the same equations.
 """

@@ -32,4 +32,5 @@ Reading order
 7. `discretization`: one choice of supercell, grid and degree, finding the bound modes of one symmetry in it,
    and following a mode from one discretisation to another.
 8. `cavity` and `waveguide`: the entry points, which refine the discretisation until it is accurate enough.
+   `band_tracking` follows one band of a waveguide along k.
 """

@@ -145,7 +145,7 @@ def solve_waveguide(
             found += zip(chains, errors.sum(axis=1).tolist(), strict=True)
             update(done + 1, "")
         found.sort(key=lambda entry: _band_order(entry[0][-1]))
-        bands = []
+        bands: list[WaveguideBand] = []
         for chain, error in found:
             if cutoffs_only:
                 solved = _rough_chain(chain, is_first=not bands)
@@ -264,7 +264,9 @@ def _converged_chain(
             break
         chain, spline, previous = tracked_chain, _dispersion_spline(tracked_chain), spline
         k, changes = _slope_changes(spline, previous)
-        if (changes < _VELOCITY_ACCURACY * np.maximum(np.abs(spline(k, 1)), _SMALL_VELOCITY)).all():
+        # Where the band leaks, its slope depends on the absorber, and no refinement converges it.
+        leaks = np.interp(k, spline.x, _losses(chain)) > _MAX_GUIDED_LOSS
+        if (leaks | (changes < _VELOCITY_ACCURACY * np.maximum(np.abs(spline(k, 1)), _SMALL_VELOCITY))).all():
             break
     return chain, spline, previous
 
@@ -287,6 +289,11 @@ def _refined_mode(point: ReferenceMode, is_wider: bool) -> ReferenceMode | None:
     other = replace(point.discretization, bloch_phases=(k, 0.5 - y_phase))
     finer = (other.with_larger_supercell() if is_wider else other).with_finer_grid(point.frequency)
     return follow_mode(point, finer, k, point.frequency) if finer else None
+
+
+def _losses(chain: Sequence[ReferenceMode]) -> list[float]:
+    """Return the 1/Q of each mode."""
+    return [abs(point.mode.losses[0]) for point in chain]
 
 
 def _slope_changes(spline: CubicHermiteSpline, previous: CubicHermiteSpline) -> tuple[Floats, Floats]:
@@ -331,7 +338,7 @@ def _interpolate_band(
         spline(k),
         spline(k, 1) * pitch,
         slope_errors * pitch,
-        np.interp(k, solved_k, [abs(point.mode.losses[0]) for point in chain]),
+        np.interp(k, solved_k, _losses(chain)),
         error,
         last.discretization.reported_parities[1],
         {key: np.interp(k, solved_k, [each[key][0] for each in derivatives]) for key in steps},
