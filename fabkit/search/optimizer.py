@@ -19,9 +19,13 @@ from fabkit.search.goal import Goal, is_quality_factor
 from fabkit.search.quadratic_step import Inequalities
 from fabkit.search.trials import Trial, Trials
 
-Stop = Literal["converged", "budget", "blocked"]
+Stop = Literal["converged", "budget", "blocked", "ceiling"]
 """Why a descent ended. It is "blocked" if every shorter step still led to a design that could not be
-solved."""
+solved, and "ceiling" if Q has reached `Q_CEILING`."""
+
+Q_CEILING = 5e7
+"""The Q of a cavity at which its maximisation ends. Above it, an optimiser mostly cancels the errors of its
+own grid: a design with 860 million in the model was verified at 300 million, within a factor of six."""
 
 _FIRST_RADIUS, _MAX_RADIUS = 0.04, 0.25
 """The trust radius at first and at most, as a fraction of each range. Short steps let a model follow its
@@ -115,6 +119,14 @@ class Optimizer:
             is_allowed = self._space.is_allowed(point)
             if is_allowed and (has_stalled or (not weight and violation < _AIM)):
                 return "blocked" if has_stalled and failed else "converged"
+            if (
+                is_allowed
+                and weight
+                and self.goal.maximizes
+                and self.goal.objective == "Q"
+                and figures["Q"] > Q_CEILING
+            ):
+                return "ceiling"
             if is_exhausted():
                 return "budget"
             if not is_allowed and self._restore_clearances(point):

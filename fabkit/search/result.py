@@ -25,7 +25,7 @@ class OptimizedFigure(Record):
 
 
 class OptimizationRecord(Record):
-    """The outcome of `[optimize]`. `stop` is "converged", "budget" or "blocked"."""
+    """The outcome of `[optimize]`. `stop` is "converged", "budget", "blocked" or "ceiling"."""
 
     evaluations: int
     stop: str

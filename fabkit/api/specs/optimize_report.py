@@ -18,6 +18,7 @@ from fabkit.report.folder import copy_names
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, format_number, pluralize
 from fabkit.search.goal import is_quality_factor, transformed
+from fabkit.search.optimizer import Q_CEILING
 from fabkit.search.trials import Trial
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import toml_bytes
@@ -122,6 +123,11 @@ def _notices(design: OptimizedDesign) -> Iterator[Notice]:
     if optimum.stop == "budget":
         message = f"The search had not converged after {pluralize(len(optimum.history), 'design')}."
         yield Notice("budget-spent", f"{message} Raise optimize.budget.")
+    if optimum.stop == "ceiling":
+        message = (
+            f"The search ended once Q passed {Q_CEILING:,.0f}, near the highest that the solver can verify."
+        )
+        yield Notice("Q-at-ceiling", f"{message} Disorder limits a real cavity long before that.")
     if optimum.stop == "blocked":
         last = next(trial for trial in reversed(optimum.history) if trial.failure)
         obstacle = (
@@ -133,7 +139,7 @@ def _notices(design: OptimizedDesign) -> Iterator[Notice]:
             "optimizer-blocked", f"The search stopped because, one step further, {obstacle}. {last.failure}"
         )
     yield from _verification_notices(design)
-    if goal.objective or missed:
+    if (goal.objective and optimum.stop != "ceiling") or missed:
         yield from _bound_notices(design)
         if optimum.clearance:
             yield Notice("design-on-rule", f"In the best design, {optimum.clearance}.")
