@@ -6,6 +6,7 @@ Each inference from the values comes with a sentence, which later reaches the us
 import math
 import re
 from dataclasses import replace
+from functools import lru_cache
 from typing import cast, get_args
 
 import numpy as np
@@ -139,6 +140,7 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
     )
 
 
+@lru_cache(maxsize=1024)
 def parse_values(label: str) -> Heading:
     """Return the parts of the heading of a column of values, after rewriting a few special spellings."""
     for pattern, meaning in (

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -41,6 +42,7 @@ PLAUSIBLE_RANGES = {
 """The ranges that optical instruments cover in each unit, which decide what a number like 1.050 means."""
 
 
+@lru_cache(maxsize=1024)
 def parse_axis(text: str) -> Heading:
     """Return the parts of an axis's heading. A wavenumber is in 1/cm unless another unit is stated."""
     heading = _AXES.parse(text)

@@ -84,6 +84,6 @@ class ColumnReader:
             values = np.where(np.isnan(values), stated * scales[index], values)
         for row in np.flatnonzero(np.isnan(values) & (not blanks))[:1]:
             raise InputError(
-                f"{table.location(row)}, column {table.title(order[0])}: it is blank. Fill it in."
+                f"{table.location(row)}, column {table.title(order[0])}: it has no number. Fill it in."
             )
         return values

@@ -18,6 +18,7 @@ MAX_HEADING_LENGTH = 200
 than a real heading has, and bounds the time that regular expressions spend on a malformed file.
 """
 
+_PLAIN_CHARACTERS = str.maketrans("μ−–′’∆", "u--''δ")
 _LENGTHS = ("cm", "mm", "um", "nm", "m")
 _SPELLINGS = {
     RAMAN_SHIFT: r"raman\w*(?: shifts?)?|(?:delta|rel\.?) ?(?:1/cm|cm\^?-1|wavenumbers?)",
@@ -52,7 +53,10 @@ _SHORT_SPELLINGS = {
     "mrad": r"m(?:illi)?rad(?:ians?)?",
     **{f"1/{length}": rf"/ ?{length}" for length in _LENGTHS},
     **{unit: rf"{unit.lower()}(?:atts?)?(?:/nm)?" for unit in MILLIWATTS},
-    **{unit: unit[:-1].lower().replace("/", r"(?:mps)?[\W_]*(?:per.?)?") + r"[\W_]*2" for unit in MA_PER_CM2},
+    **{
+        unit: unit[:-1].replace("mA", "m ?a").lower().replace("/", r"(?:mps)?[\W_]*(?:per.?)?") + r"[\W_]*2"
+        for unit in MA_PER_CM2
+    },
 }
 """Spellings that could also be free text, as in "sample A". They are units only in brackets or at the end of
 a heading, and only if the schema has that unit. A unit that is in neither table is spelled as its symbol.
@@ -80,11 +84,12 @@ _UNCERTAINTY = re.compile(
 )
 
 
+@lru_cache(maxsize=1024)
 def normalize_heading(heading: str) -> str:
     """Return a heading in lower case, with µ as u, ² as ^2, plain hyphens, and camelCase split into words."""
     text = unicodedata.normalize("NFKC", re.sub("[⁻⁰¹²³⁴-⁹]+", r"^\g<0>", heading[:MAX_HEADING_LENGTH]))
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[a-zA-Z])(?<!\bm)(?=dB)", " ", text)
-    return " ".join(text.lower().translate(str.maketrans("μ−–′’∆", "u--''δ")).split())
+    return " ".join(text.lower().translate(_PLAIN_CHARACTERS).split())
 
 
 def heading_key(heading: str) -> str:
@@ -136,12 +141,17 @@ class Schema:
         self._expected = dict.fromkeys(unit for one in entries.values() for unit in one.units if unit)
         spellings = [(unit, rf"(?<![^\W\d_])(?:{text})(?![^\W\d_])") for unit, text in _SPELLINGS.items()]
         spellings += [("percent", "%"), ("deg", "°(?![cf])")]
-        for unit in (one for one in self._expected if one in _SHORT_SPELLINGS or one not in _SPELLINGS):
-            text = f"(?:{_SHORT_SPELLINGS.get(unit, unit.lower())})"
+        short = {
+            unit: f"(?:{_SHORT_SPELLINGS.get(unit, re.escape(unit.lower()))})" for unit in self._expected
+        }
+        for unit, text in short.items():
             spellings += [(unit, rf"(?<=[(\[]) ?(?:in )?{text}\.? ?(?=[)\]])")]
             spellings += [(unit, rf"(?:(?<![^\W_])|(?=/))(?:in[ _])?{text}(?=[._ ]*$)")]
         self._symbols = [unit for unit, _ in spellings]
         self._units = re.compile("|".join(f"({pattern})" for _, pattern in spellings))
+        # A unit may also follow its name without a space, as in "thicknessnm".
+        names = "|".join(entry.names for entry in entries.values())
+        self._joined = re.compile(rf"(?=\w{{3}})({names})((?=[a-z])(?:{'|'.join(short.values())}))")
 
     def scale(self, heading: Heading) -> float | None:
         """Return the size of a heading's unit, or None unless it is just a name with an accepted unit."""
@@ -159,8 +169,8 @@ class Schema:
             modifier, (quantities, qualifier) = "", self._find_names(text)
         if not qualifier:  # The unit tells a current density that is headed "I" from a current.
             quantities = tuple(sorted(quantities, key=lambda key: unit not in self.entries[key].units))[:1]
-        if not (quantities or unit) and (separated := self._separate_unit(original)):
-            return self._parse(separated)
+        if not (quantities or unit) and (joined := self._joined.fullmatch(original)):
+            return self._parse(f"{joined[1]} {joined[2]}")
         last = re.search(r"[(\[/]([^(\[]*\w[^(\[]*?)[)\]]?$", text)
         unknown_unit = last[1] if last and not unit and heading_key(last[1]) == heading_key(qualifier) else ""
         return Heading(
@@ -188,12 +198,3 @@ class Schema:
             return exact, ""
         found = tuple(key for key, pattern in self._names.items() if pattern.search(words))
         return found, " ".join((self._names[found[0]].sub(" ", words, 1) if found else words).split())
-
-    def _separate_unit(self, text: str) -> str | None:
-        """Return a heading such as "thicknessnm" with a space before its unit, or None if it has none."""
-        for split in range(1, min(len(text), 20) if " " not in text else 0):
-            name, unit = text[:split], text[split:]
-            is_unit = unit[0].isalpha() and self._split_unit(unit) in [("", one) for one in self._expected]
-            if is_unit and max(len(name) - 1, len(unit)) > 1 and self._find_names(name)[0]:
-                return f"{name} {unit}"
-        return None

@@ -116,9 +116,9 @@ def read_thorlabs(name: str, text: str) -> SpectrumFile:
     spectra: list[Curve] = []
     notes: list[str] = []
     start = 0
-    for data in re.finditer(r"(?m)^#?\[Data\].*\n", text):
+    for data in re.finditer(r'(?m)^"?#?\[Data\].*\n', text):
         header = text[start : data.start()]
-        end = re.compile(r"(?m)^#?\[|^#Thorlabs").search(text, data.end())
+        end = re.compile(r'(?m)^"?#?\[|^"?#Thorlabs').search(text, data.end())
         start = end.start() if end else len(text)
         table = read_data_block(name, text, data.end(), start)
         check_count(name, len(table), leading_number(header_value(header, "Length")))

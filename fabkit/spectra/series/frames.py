@@ -98,7 +98,7 @@ def label_columns(table: Table) -> dict[str, int]:
     """
     columns: dict[str, int] = {}
     for index, heading in enumerate(table.headings):
-        role = heading_role(heading)
+        role = None if is_number(heading) else heading_role(heading)
         is_better = role in columns and (
             re.search("file|path", heading_key(heading))
             or time_unit(heading)

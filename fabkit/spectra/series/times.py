@@ -53,7 +53,7 @@ _STAMP_LINE = re.compile(
     r"(?:[ _]?[(\[]?(?:ms|s|sec|min|h)[)\]]?)?\"? ?[:=,;\t].{0,80}$"
 )
 """A header line that gives a date or a time, in one of several languages."""
-_THORLABS_STAMP = re.compile(r'(?m)^[#"]{0,2}(Date|Time)"?[;,\t]"?(\d{1,8})\b.*')
+_THORLABS_STAMP = re.compile(r'(?m)^[#" ]{0,4}(Date|Time)[" ]*[;,\t][" ]*(\d{1,8})\b.*')
 """Thorlabs's date YYYYMMDD, or its time HHMMSScc with hundredths of a second and perhaps no leading zero."""
 
 
