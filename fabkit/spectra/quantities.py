@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Caution
-from fabkit.core.tables.axes import angle_unit, axis_objection, axis_unit, parse_axis
+from fabkit.core.tables.axes import axis_unit, parse_axis
 from fabkit.core.tables.schema import Entry, Heading, Schema
 from fabkit.core.text import excerpt
 from fabkit.core.units import MILLIWATTS, RAMAN_SHIFT
@@ -90,7 +90,7 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
     A label that names another quantity, or alters a known one, gives the curve an objection.
     """
     heading, objections = parse_values(y_label), {}
-    if objection := axis_objection(x_label):
+    if objection := parse_axis(x_label).objection:
         objections["x"] = f"Its axis, {excerpt(x_label.strip())}, {objection}."
     if objection := _values_objection(heading):
         objections["y"] = f"{excerpt(y_label)} {objection}."
@@ -250,7 +250,7 @@ def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
     low, high = (float(x.min()), float(x.max())) if x.size else (0.0, 0.0)
     if quantity == "wavelength":
         spans = {"nm": (50.0, 1e5), "um": (0.05, 100.0), "m": (5e-8, 1e-4)}
-    elif (unit := angle_unit(label)) is not None:
+    elif (unit := parse_axis(label).angle_unit) is not None:
         if unit or max(-low, high) <= np.pi / 2:  # without a unit, such angles may be in radians
             return unit or "unknown", None
         return "deg", f"The angles, from {low:g} to {high:g}, are taken to be in degrees."

@@ -8,7 +8,7 @@ import re
 from fabkit.api.arguments import parse_choice
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
-from fabkit.core.tables.axes import angle_unit, axis_unit
+from fabkit.core.tables.axes import axis_unit, parse_axis
 from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS
 from fabkit.spectra.choices import Choices
@@ -42,7 +42,7 @@ def parse_y_unit(text: str) -> str:
 
 def parse_x_unit(text: str) -> str:
     """Return the standard name of a unit of angle, or of one that can be converted to wavelength."""
-    if unit := angle_unit(f"angle ({text})"):
+    if unit := parse_axis(f"angle ({text})").angle_unit:
         return unit
     unit = axis_unit(f"({text})")
     if unit is None or unit not in CONVERTIBLE_UNITS:

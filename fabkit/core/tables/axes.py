@@ -1,14 +1,14 @@
 """The axes of a table of spectra or of optical constants: their schema, their units and their columns."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from fabkit.core.arrays import decimal_resolution
 from fabkit.core.errors import InputError
-from fabkit.core.tables.schema import Entry, Heading, Schema
+from fabkit.core.tables.schema import Entry, Schema
 from fabkit.core.tables.table import Table
 from fabkit.core.units import CONVERTIBLE_UNITS, DEGREES_PER_UNIT, NANOMETERS, RAMAN_SHIFT, to_nm
 
@@ -17,21 +17,19 @@ WAVELENGTH = (
     r"|длина волны|波[長长]|파장|λ)\w*|lambda|lam|wl|wvl|wave(?! ?n)"
 )
 """The word "wavelength", in several languages and abbreviations."""
-_SPECTRAL_UNITS = dict.fromkeys((RAMAN_SHIFT, *CONVERTIBLE_UNITS, *NANOMETERS, "Hz"), 1.0)
+_SPECTRAL_UNITS = dict.fromkeys((RAMAN_SHIFT, *CONVERTIBLE_UNITS), 1.0)
 _AXES = Schema(
-    wavelength=Entry(WAVELENGTH, _SPECTRAL_UNITS),
+    wavelength=Entry(WAVELENGTH, _SPECTRAL_UNITS | NANOMETERS),
     wavenumber=Entry(r"wave ?n\w*|wellenz\w*"),
     energy=Entry(r"(?:photon ?)?\w*energ\w*"),
     frequency=Entry(r"freq\w*"),
     other=Entry(
         r"(?:thick|depth|rough|width|diameter|radius|height|position|distance|period|pitch|detuning|pixel"
-        r"|channel|time|year|step|index|temp|second|azimut|phase|polari[sz]|analy[sz]|detector|contact|volt|current)\w*"
-        r"|(?:fwhm|shift|offset|gap|m z|two ?theta)s?"
+        r"|channel|time|year|step|index|temp|second|azimut|phase|polari[sz]|analy[sz]|detector|contact"
+        r"|volt|current)\w*|(?:fwhm|shift|offset|gap|m z|two ?theta)s?"
     ),
     angle=Entry(r"angles?|[aá]ngulo|angolo|theta|aoi|\w*(?:winkel|θ|角度|入射角|угол)\w*", DEGREES_PER_UNIT),
 )
-SPECTRAL = ("wavelength", "wavenumber", "energy", "frequency")
-"""The quantities that a spectral axis may hold."""
 PLAUSIBLE_RANGES = {
     "nm": (50, 1e5),
     "um": (0.01, 999),
@@ -40,63 +38,58 @@ PLAUSIBLE_RANGES = {
     "1/cm": (10, 1e5),
 }
 """The ranges that optical instruments cover in each unit, which decide what a number like 1.050 means."""
+_NO_AXIS_UNIT = re.compile(r"(?:in )?(?:vac(?:uum)?|air|wl|λ|lambda|x)|percent|fraction|dBm?")
+"""Remarks in brackets, and the units of values, which a comment such as "wavelength and R (%)" may hold."""
+
+
+@dataclass(frozen=True)
+class AxisHeading:
+    """What a heading says of its column as an axis. `quantity` and `qualifier` are those of its `Heading`."""
+
+    quantity: str
+    qualifier: str
+    unit: str | None
+    """One of `CONVERTIBLE_UNITS`, or `RAMAN_SHIFT`. A wavenumber is in 1/cm unless it states another unit."""
+    angle_unit: str | None
+    """The unit of an angle of incidence, "" if it states none, or None for any other quantity."""
+    is_named: bool
+    """Whether it names a wavelength, wavenumber, energy, frequency or Raman shift, and not its error."""
+    objection: str | None
+    """Why the column cannot be an axis, as the end of a sentence."""
 
 
 @lru_cache(maxsize=1024)
-def parse_axis(text: str) -> Heading:
-    """Return the parts of an axis's heading. A wavenumber is in 1/cm unless another unit is stated."""
+def parse_axis(text: str) -> AxisHeading:
+    """Return the meaning of a heading for an axis."""
     heading = _AXES.parse(text)
-    # A line of prose, such as "wavelength and R (%)", may also hold the unit of the values.
-    if re.fullmatch(
-        r"(?:in )?(?:vac(?:uum)?|air|wl|λ|lambda|x)|percent|fraction|dBm?",
-        heading.unit + heading.unknown_unit,
-    ):
-        heading = replace(heading, unit="", unknown_unit="")
-    if heading.quantity == "wavenumber" and not (heading.unit or heading.unknown_unit):
-        return replace(heading, unit="1/cm")
-    if heading.quantity == "wavelength" and re.search(r"[^\W\d] ?/ ?cm$", text):
-        return replace(heading, unit="cm")
-    is_wavenumber = (heading.quantity, heading.modifier, heading.unit) == ("wavelength", "1/", "1/cm")
-    return replace(heading, modifier="") if is_wavenumber else heading
+    quantity, unit = heading.quantity, heading.unit or heading.unknown_unit * bool(heading.quantity)
+    unit = "" if _NO_AXIS_UNIT.fullmatch(unit) or heading.is_uncertainty else unit
+    if quantity == "wavenumber" and not unit:
+        unit = "1/cm"
+    elif quantity == "wavelength" and re.search(r"[^\W\d] ?/ ?cm$", text):
+        unit = "cm"
+    is_altered = heading.modifier and quantity + unit and (heading.modifier, unit) != ("1/", "1/cm")
+    is_angle = quantity == "angle" or (unit == "deg" and not quantity + heading.qualifier)
+    is_angle = is_angle and not (is_altered or re.search(r"\d", text))
+    objection = None
+    if (is_altered or quantity == "other") and unit != RAMAN_SHIFT:
+        objection = "is not the wavelength, wavenumber, photon energy or angle of incidence itself"
+    elif unit and unit not in (DEGREES_PER_UNIT if is_angle else _SPECTRAL_UNITS):
+        objection = f"is in {unit}, which is not read"
+    is_named = quantity not in ("", "other", "angle") or unit == RAMAN_SHIFT
+    return AxisHeading(
+        quantity,
+        heading.qualifier,
+        unit=unit if unit in _SPECTRAL_UNITS else None,
+        angle_unit=unit * (unit in DEGREES_PER_UNIT) if is_angle else None,
+        is_named=is_named and not heading.is_uncertainty,
+        objection=objection,
+    )
 
 
 def axis_unit(text: str) -> str | None:
-    """Return the one of `CONVERTIBLE_UNITS`, or `RAMAN_SHIFT`, that a heading states, or else None."""
-    unit = parse_axis(text).unit
-    return unit if unit in (*CONVERTIBLE_UNITS, RAMAN_SHIFT) else None
-
-
-def angle_unit(text: str) -> str | None:
-    """Return the unit of a heading such as "Angle (°)", "" if it states none, or None if it is no angle."""
-    heading = parse_axis(text)
-    is_angle = heading.quantity == "angle" or (
-        heading.unit == "deg" and not heading.quantity + heading.qualifier
-    )
-    if not is_angle or heading.modifier or re.search(r"\d", text):
-        return None
-    return heading.unit if heading.unit in DEGREES_PER_UNIT else ""
-
-
-def names_spectral_axis(text: str) -> bool:
-    """Return whether a heading names a wavelength, wavenumber, energy, frequency or Raman shift in words."""
-    return parse_axis(text).quantity in SPECTRAL or axis_unit(text) == RAMAN_SHIFT
-
-
-def is_spectral_axis(text: str) -> bool:
-    """Return whether a heading has the name or the unit of a spectral axis, and is not an error bar's."""
-    return (names_spectral_axis(text) or bool(axis_unit(text))) and not parse_axis(text).is_uncertainty
-
-
-def axis_objection(text: str) -> str | None:
-    """Return why a heading cannot be that of an axis, as the end of a sentence, or None if it can."""
-    heading = parse_axis(text)
-    if heading.unit == RAMAN_SHIFT:
-        return None
-    if (heading.modifier and heading.quantity + heading.unit) or heading.quantity == "other":
-        return "is not the wavelength, wavenumber, photon energy or angle of incidence itself"
-    unit = heading.unit or (heading.unknown_unit if heading.quantity else "")
-    accepted = CONVERTIBLE_UNITS if angle_unit(text) is None else DEGREES_PER_UNIT
-    return f"is in {unit}, which is not read" if unit and unit not in accepted else None
+    """Return the unit of a spectral axis that a heading such as "Wavelength (µm)" states, or None."""
+    return parse_axis(text).unit
 
 
 def axis_of(axes: list[int], column: int) -> int:

@@ -9,6 +9,7 @@ number. In a number such as 2.950 it may be a decimal separator or a thousands s
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    @property
+    @cached_property
     def headings(self) -> tuple[str, ...]:
         return tuple(column.heading for column in self.columns)
 

@@ -17,16 +17,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table
-from fabkit.core.tables.axes import (
-    PLAUSIBLE_RANGES,
-    axis_objection,
-    axis_of,
-    axis_unit,
-    check_axes_agree,
-    is_spectral_axis,
-    names_spectral_axis,
-    parse_axis,
-)
+from fabkit.core.tables.axes import PLAUSIBLE_RANGES, axis_of, axis_unit, check_axes_agree, parse_axis
 from fabkit.core.tables.columns import ColumnReader
 from fabkit.core.tables.schema import Entry, Heading, Schema, normalize_heading
 from fabkit.core.text import excerpt
@@ -148,7 +139,7 @@ def _column_role(table: Table, index: int) -> str:
         return "spare"
     if heading.quantity:
         return "value"
-    if is_spectral_axis(column.heading) and parse_axis(column.heading).quantity != "other":
+    if (axis := parse_axis(column.heading)).is_named or (axis.unit and axis.quantity != "other"):
         return "axis"
     is_first = not any(other.has_numbers for other in table.columns[:index])
     return "symbol" if _axis_symbol(column.heading) or (is_first and not column.heading) else "value"
@@ -175,10 +166,10 @@ def _find_columns(table: Table) -> tuple[list[int], dict[int, str]]:
             "or alpha_per_cm if the absorption coefficient in 1/cm. Remove it if it has nothing to do with "
             "loss.",
         )
-    axes = [index for index in axes if not axis_objection(titles[index])] or axes
+    axes = [index for index in axes if not parse_axis(titles[index]).objection] or axes
     # A column such as "d (nm)" is dropped if it adjoins an unmistakable axis or has no values to its right.
     certain = {
-        one for one in axes if names_spectral_axis(titles[one]) or not parse_axis(titles[one]).qualifier
+        one for one in axes if parse_axis(titles[one]).is_named or not parse_axis(titles[one]).qualifier
     }
     dropped = {index + side for index in certain for side in (-1, 1)} | {*range(max(symbols), len(titles))}
     return [index for index in axes if index in certain or not (certain and index in dropped)], symbols
@@ -223,7 +214,7 @@ def _read_axes(reader: ColumnReader, axes: list[int], used_axes: set[int]) -> di
         unit = axis_unit(title) or ("angstrom" if parse_axis(title).qualifier == "a" else None)
         if column not in used_axes and not unit:
             continue
-        if objection := axis_objection(title):
+        if objection := parse_axis(title).objection:
             raise InputError(
                 f"{table.name}: column {table.title(column)} {objection}. Convert its numbers to nm, µm, eV "
                 "or 1/cm, and head it so."
@@ -312,25 +303,20 @@ def _choose_n_and_k(reader: ColumnReader, curves: dict[str, Floats]) -> tuple[Fl
         if origin == "α" or "ε2" in curves or k is None:
             for symbol, chosen, other in zip("nk", (n, k), pair, strict=True):
                 if chosen is not None and other is not None:
-                    reader.notices += reading_notices(
-                        table.name, (), _disagreement(symbol, chosen, other, origin)
-                    )
+                    _compare_curves(reader, symbol, chosen, other, origin)
     return n, k
 
 
-def _disagreement(symbol: str, chosen: Floats, other: Floats, origin: str) -> list[str]:
-    """Return a message for the first shared wavelength at which two curves disagree, or no message.
+def _compare_curves(reader: ColumnReader, symbol: str, chosen: Floats, other: Floats, origin: str) -> None:
+    """Warn of the first shared wavelength at which a curve disagrees with the `other` one, from `origin`.
 
     The tolerance is relative, but values below 0.5 count as 0.5, so that a small k may be coarsely rounded.
-    `origin` names the source of the curve `other`.
     """
     shared, here, there = np.intersect1d(chosen[0], other[0], return_indices=True)
     first, second = chosen[1, here], other[1, there]
-    return [
-        f"At {shared[row]:g} nm {symbol} is {first[row]:g}, which is used, but {origin} gives "
-        f"{second[row]:g}. Keep the columns that are right."
-        for row in np.flatnonzero(np.abs(first - second) > _AGREEMENT_TOLERANCE * np.maximum(first, 0.5))[:1]
-    ]
+    for row in np.flatnonzero(np.abs(first - second) > _AGREEMENT_TOLERANCE * np.maximum(first, 0.5))[:1]:
+        values = f"{symbol} is {first[row]:g}, which is used, but {origin} gives {second[row]:g}"
+        reader.note(f"At {shared[row]:g} nm {values}. Keep the columns that are right.", _DOUBTFUL)
 
 
 def _parse_constant(text: str) -> Heading:
@@ -342,7 +328,7 @@ def _parse_constant(text: str) -> Heading:
 
 
 def _axis_symbol(text: str) -> re.Match[str] | None:
-    return None if names_spectral_axis(text) else _AXIS_SYMBOL.match(parse_axis(text).qualifier)
+    return None if parse_axis(text).is_named else _AXIS_SYMBOL.match(parse_axis(text).qualifier)
 
 
 def _stated_units(comments: Sequence[str]) -> set[str]:

@@ -16,17 +16,7 @@ import numpy as np
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import Caution, InputError
 from fabkit.core.tables import Table, text_tables
-from fabkit.core.tables.axes import (
-    PLAUSIBLE_RANGES,
-    angle_unit,
-    axis_objection,
-    axis_of,
-    axis_unit,
-    check_axes_agree,
-    is_spectral_axis,
-    names_spectral_axis,
-    parse_axis,
-)
+from fabkit.core.tables.axes import PLAUSIBLE_RANGES, axis_of, axis_unit, check_axes_agree, parse_axis
 from fabkit.core.tables.numbers import is_number
 from fabkit.core.tables.schema import heading_key
 from fabkit.core.tables.vocabulary import are_units
@@ -44,7 +34,7 @@ from fabkit.spectra.readers.common import (
 
 _GEOMETRY = {"angledeg": "{}°", "angle": "{}°", "polarization": "{}", "polarisation": "{}"}
 """The headings of columns that tell the curves of a long table apart, and how each enters a curve's name."""
-_SAMPLE = re.compile(r"(?:sample|wafer|spectrum)?(?:name|id)?|run|label")
+_SAMPLE = re.compile(r"(?:sample|wafer|spectrum)(?:name|id)?|name|id|run|label")
 _EXTERNAL = re.compile(r"(?i)(?<![a-z])(?:ext(?:ern\w*)?|outside)(?![a-z])")
 _MAX_LASERS = 4
 """A long table with up to this many wavelengths, and many more angles, holds angle scans and not spectra."""
@@ -100,7 +90,7 @@ def _find_angle_axis(table: Table, axes: list[int]) -> tuple[int | None, int | N
     angles = [
         index
         for index, column in enumerate(table.columns)
-        if angle_unit(column.heading) is not None and named_quantity(column.heading) == "unknown"
+        if parse_axis(column.heading).angle_unit is not None and named_quantity(column.heading) == "unknown"
         if not column.is_text and distinct(index) > 1
     ]
     if not angles:
@@ -144,11 +134,7 @@ def _spectra_in_columns(
         if index in axes:
             if index - 1 in axes or index == len(table.columns) - 1:
                 check_axes_agree(table, axis, index)
-        elif (
-            index == laser
-            or heading in _GEOMETRY
-            or (heading and _SAMPLE.fullmatch(heading) and column.is_text)
-        ):
+        elif index == laser or heading in _GEOMETRY or (_SAMPLE.fullmatch(heading) and column.is_text):
             keys.append(index)
         elif _holds_values(table, index, axis):
             samples[index] = axis
@@ -156,13 +142,12 @@ def _spectra_in_columns(
             table = table.resolve_marks(index, 0, np.inf) if is_count else resolve_marks_by_size(table, index)
     groups = _rows_by_curve(table, keys)
     used = {laser, *samples, *samples.values(), *(index for index in keys if len(set(table.text(index))) > 1)}
-    for index in range(len(table.columns)):
-        if index not in used and (index not in keys or table.columns[index].has_numbers):
-            note, is_spare = (
-                f"Passed over column {table.title(index)}.",
-                index in axes or is_counter(table, index),
+    for index, column in enumerate(table.columns):
+        if index not in used and (index not in keys or column.has_numbers):
+            is_dropped = np.nan_to_num(column.values).any() and not (
+                index in axes or is_counter(table, index)
             )
-            notes.append(Caution(note) if table.columns[index].has_numbers and not is_spare else note)
+            notes.append((Caution if is_dropped else str)(f"Passed over column {table.title(index)}."))
     notes += table.notes
     check_size(name, len(samples) * len(groups), len(samples) * len(table))
     labels = [table.columns[index].label for index in samples]
@@ -189,15 +174,17 @@ def _spectra_in_columns(
                 spectrum = replace(spectrum, has_external_angles=True)
             if laser is not None and len(rows):
                 spectrum = replace(spectrum, wavelength_nm=_laser_nm(table, laser, rows[0]))
-            is_condition = is_axis_heading(column.heading) or angle_unit(column.heading) is not None
+            is_condition = (
+                is_axis_heading(column.heading) or parse_axis(column.heading).angle_unit is not None
+            )
             yield replace(spectrum, auxiliary=True) if is_condition and len(samples) > 1 else spectrum
 
 
 def _laser_nm(table: Table, index: int, row: int) -> float:
     """Return the wavelength in nm that a column gives for the angle scan which starts at `row`."""
-    value, unit = table.columns[index].values[row], axis_unit(table.columns[index].heading)
-    wavelength_nm = float(to_nm(np.array(value), unit or "nm"))
-    if not PLAUSIBLE_RANGES["nm"][0] <= wavelength_nm < np.inf:
+    heading = parse_axis(table.headings[index])
+    wavelength_nm = float(to_nm(np.array(table.columns[index].values[row]), heading.unit or "nm"))
+    if heading.objection or not PLAUSIBLE_RANGES["nm"][0] <= wavelength_nm < np.inf:
         raise InputError(
             f"{table.location(row)}: {table.title(index)} gives no plausible wavelength. Give the laser's on "
             "every row, with its unit in the heading."
@@ -228,13 +215,13 @@ def _axis_labels(table: Table, x_heading: str, y_label: str, sample_label: str =
     above = "\n".join(table.preamble)
     x_label = x_heading if axis_unit(x_heading) else f"{x_heading} {header_value(above, 'x[ _-]?units?')}"
     if not x_label.strip():
-        described = (line for line in table.preamble if names_spectral_axis(line))
+        described = (line for line in table.preamble if parse_axis(line).is_named)
         x_label = next((line for line in described if not re.search(r"\d\d", line)), "")
     may_be_wavenumber = axis_unit(x_label) in (None, "1/cm") and parse_axis(x_label).quantity != "wavelength"
     if may_be_wavenumber and re.search(r"(?i)raman", above):
         x_label = RAMAN_SHIFT
-    if "1" in y_label and y_label.replace("1", "2") in table.headings:  # Beside R-2, R-1 is a sample.
-        y_label = re.sub(r"- ?1", "_1", y_label)
+    if "-" in y_label and re.sub(r"(- ?)1\b", r"\g<1>2", y_label) in table.headings:
+        y_label = re.sub(r"- ?1\b", "_1", y_label)  # Beside R-2, R-1 is a sample.
     # PerkinElmer's headings are the two units alone. Elsewhere, A may be a sample's name.
     is_like_perkinelmer = y_label.upper() == "A" and x_heading.lower() in ("nm", "cm-1")
     if is_like_perkinelmer and not any(heading.upper() in ("B", "R", "T") for heading in table.headings):
@@ -268,7 +255,7 @@ def _spectra_in_rows(table: Table, name: str) -> Iterator[Curve]:
     check_size(name, len(table), values.size)
     axis = 0
     for row in range(1, len(table)):
-        if is_axis_heading(labels[row]) and names_spectral_axis(labels[row]) and is_ordered(values[row]):
+        if is_axis_heading(labels[row]) and parse_axis(labels[row]).is_named and is_ordered(values[row]):
             # Of axes that stand below each other, such as nm and THz, the first is used.
             axis = axis if row - 1 == axis else row
             continue
@@ -294,18 +281,16 @@ def is_ordered(values: Floats) -> bool:
 def is_counter(table: Table, index: int) -> bool:
     """Return whether a column only numbers or names the rows."""
     column = table.columns[index]
-    is_named = column.heading and column.is_headed_as_counter
+    is_named = len(column.heading) > 1 and column.is_headed_as_counter  # I may be an intensity
     if len(table.columns) < 3 or not (is_named or (index == 0 and not is_axis_heading(column.heading))):
         return False
-    return bool(is_named and column.fault) or column.is_row_counter
+    return (is_named and bool(column.fault)) or column.is_row_counter
 
 
 def is_axis_heading(heading: str) -> bool:
     """Return whether a heading is that of an axis, and not a sample's name such as "600 nm" or "λ = 600"."""
-    is_numbered = re.search(r"\d{2}", heading) is not None
-    return (
-        is_spectral_axis(heading) and not is_numbered and named_quantity(heading, symbols=False) == "unknown"
-    )
+    is_spectral = (parse_axis(heading).is_named or axis_unit(heading)) and not re.search(r"\d{2}", heading)
+    return bool(is_spectral) and named_quantity(heading, symbols=False) == "unknown"
 
 
 def find_axes(table: Table) -> list[int]:
@@ -320,8 +305,8 @@ def find_axes(table: Table) -> list[int]:
         index for index, column in enumerate(columns) if not column.is_text and not is_counter(table, index)
     ]
     named = [index for index in numeric if is_axis_heading(columns[index].heading)]
-    named = [index for index in named if not axis_objection(columns[index].heading)] or named
-    named_in_words = [index for index in named if names_spectral_axis(columns[index].heading)]
+    named = [index for index in named if not parse_axis(columns[index].heading).objection] or named
+    named_in_words = [index for index in named if parse_axis(columns[index].heading).is_named]
     if named:
         ordered = [index for index in named_in_words if is_ordered(columns[index].values)]
         first = (ordered or named_in_words or named)[0]
@@ -350,7 +335,7 @@ def _is_second_named_axis(table: Table, first: int, index: int) -> bool:
     column = table.columns[index]
     if column.heading == table.columns[first].heading:
         return True
-    is_worded = names_spectral_axis(column.heading) or are_units([column.heading])
+    is_worded = parse_axis(column.heading).is_named or are_units([column.heading])
     return is_worded and (is_ordered(column.values) or not is_ordered(table.columns[first].values))
 
 
