@@ -222,7 +222,7 @@ def _resolve_mark(
     # √1000 is the geometric midpoint of the two readings: beside 900 and 950, 1.000 is a thousand.
     is_large = bool(others.size) and np.median(others) > math.sqrt(1000) * np.median(np.abs(values[rows]))
     role: str | None
-    if is_large and _is_monotonic(thousands) and not _is_monotonic(values):
+    if is_large and is_monotonic(thousands) and not is_monotonic(values):
         role = "thousands"
     elif marks == {mark}:
         role = "decimal"
@@ -244,7 +244,7 @@ def _resolve_mark(
     return ParsedColumn(values, note=note, ambiguity=ambiguity)
 
 
-def _is_monotonic(values: Floats) -> bool:
+def is_monotonic(values: Floats) -> bool:
     """Return whether the values other than NaN never decrease, or never increase."""
     steps = np.diff(values[~np.isnan(values)])
     return bool(np.all(steps >= 0) or np.all(steps <= 0))

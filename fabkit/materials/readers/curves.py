@@ -12,6 +12,7 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats, Ints, decimal_resolution
 from fabkit.core.errors import Caution, InputError, Notice
 from fabkit.core.tables import Table
+from fabkit.core.tables.numbers import is_monotonic
 from fabkit.core.units import to_nm
 from fabkit.materials.readers.formulas import DispersionFormula
 from fabkit.spec.material import MAX_INDEX, MIN_INDEX
@@ -145,12 +146,11 @@ def _check_order(table: Table, wavelength_nm: Floats, rows: Ints) -> None:
     factor of two, which lets a row that was added later stand anywhere.
     """
     nm = wavelength_nm[rows]
-    if len(nm) < 4 or len(set(np.sign(np.diff(nm))) - {0}) < 2:
+    if len(nm) < 4 or is_monotonic(nm):
         return
     for extreme in (nm.argmax(), nm.argmin()):
         others = np.delete(nm, extreme)
-        is_ordered = len(set(np.sign(np.diff(others))) - {0}) < 2
-        if is_ordered and not others.min() / 2 < nm[extreme] < 2 * others.max():
+        if is_monotonic(others) and not others.min() / 2 < nm[extreme] < 2 * others.max():
             raise InputError(
                 f"{table.location(rows[extreme])}: {nm[extreme]:g} nm is out of order, and far from the "
                 f"others, {others.min():g} to {others.max():g} nm. Correct it, or move the row to its place."

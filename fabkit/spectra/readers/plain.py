@@ -17,7 +17,7 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import Caution, InputError
 from fabkit.core.tables import Table, text_tables
 from fabkit.core.tables.axes import PLAUSIBLE_RANGES, axis_of, axis_unit, check_axes_agree, parse_axis
-from fabkit.core.tables.numbers import is_number
+from fabkit.core.tables.numbers import is_monotonic, is_number
 from fabkit.core.tables.schema import heading_key
 from fabkit.core.tables.vocabulary import are_units
 from fabkit.core.text import excerpt
@@ -104,13 +104,8 @@ def _find_angle_axis(table: Table, axes: list[int]) -> tuple[int | None, int | N
     return (angle if is_scan else None), None
 
 
-def _rows_by_curve(table: Table, indices: list[int]) -> dict[str, Ints]:
-    """Return the row indices of each curve in a long table, by the curve's name.
-
-    The name joins the cells of those columns in `indices` that vary. If none varies, all the rows form one
-    curve with the name "".
-    """
-    varying = [index for index in indices if len(set(table.text(index))) > 1]
+def _rows_by_curve(table: Table, varying: list[int]) -> dict[str, Ints]:
+    """Return the rows of each curve in a long table, named by its cells in the `varying` columns."""
     if not varying:
         return {"": np.arange(len(table))}
     templates = [_GEOMETRY.get(heading_key(table.columns[index].heading), "{}") for index in varying]
@@ -140,14 +135,12 @@ def _spectra_in_columns(
             samples[index] = axis
             is_count = column.ambiguity and named_quantity(column.heading) == "counts"
             table = table.resolve_marks(index, 0, np.inf) if is_count else resolve_marks_by_size(table, index)
-    groups = _rows_by_curve(table, keys)
-    used = {laser, *samples, *samples.values(), *(index for index in keys if len(set(table.text(index))) > 1)}
+    varying = [index for index in keys if len(set(table.text(index))) > 1]
+    groups, used = _rows_by_curve(table, varying), {laser, *samples, *samples.values(), *varying}
     for index, column in enumerate(table.columns):
         if index not in used and (index not in keys or column.has_numbers):
-            is_dropped = np.nan_to_num(column.values).any() and not (
-                index in axes or is_counter(table, index)
-            )
-            notes.append((Caution if is_dropped else str)(f"Passed over column {table.title(index)}."))
+            is_spare = index in axes or is_counter(table, index) or not np.nan_to_num(column.values).any()
+            notes.append((str if is_spare else Caution)(f"Passed over column {table.title(index)}."))
     notes += table.notes
     check_size(name, len(samples) * len(groups), len(samples) * len(table))
     labels = [table.columns[index].label for index in samples]
@@ -363,9 +356,8 @@ def _is_second_unnamed_axis(table: Table, first: int, index: int) -> bool:
         return False
     if column.follows_gap:
         return not table.columns[first + 1].follows_gap
-    steps, neighbours = np.diff(defined), [table.columns[first + 1].values, following.values]
-    is_monotonic = np.all(steps >= 0) or np.all(steps <= 0)
-    return bool(is_in_nm and is_monotonic and not np.any(np.abs(neighbours) > _ABOVE_PERCENT))
+    neighbours = [table.columns[first + 1].values, following.values]
+    return bool(is_in_nm and is_monotonic(defined) and not np.any(np.abs(neighbours) > _ABOVE_PERCENT))
 
 
 def resolve_marks_by_size(table: Table, index: int) -> Table:
