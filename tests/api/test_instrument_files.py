@@ -7,6 +7,7 @@ import pytest
 from scipy.io import savemat
 
 import fabkit
+from fabkit.api.series.files import PositionTable
 from fabkit.spectra.series.times import elapsed_s, header_timestamp
 from tests.etch.logs.test_columns import read as read_log
 from tests.materials.readers.test_constants import page, read, said, tabulated
@@ -134,6 +135,12 @@ def test_a_position_in_an_unknown_unit_is_refused(tmp_path):
     (tmp_path / "sites.csv").write_text("file,x (ft),y (ft)\na.csv,0,0\nb.csv,1,0\n")
     with pytest.raises(fabkit.InputError, match="head it x_mm"):
         fabkit.track(tmp_path / "sites.csv")
+
+
+def test_positions_in_inches_are_converted(tmp_path):
+    (tmp_path / "sites.csv").write_text("file,x (in),y (in)\na.csv,1,0\nb.csv,0,2\n")
+    labels = PositionTable.read(tmp_path / "sites.csv").labels
+    np.testing.assert_allclose([label.position_mm for label in labels], [[25.4, 0], [0, 50.8]])
 
 
 def test_ellipsometry_is_named_and_not_taken_as_percent(cli, tmp_path):

@@ -118,14 +118,11 @@ def read_durations(log: CurrentLog, current_density: Floats) -> Floats:
     """
     duration, start, end, clock = map(log.column, ("duration", "start", "end", "clock"))
     if duration is None and (duration := log.column("step_time")) is not None and clock is not None:
-        # BioLogic's "step time" is the time since the step began, and so advances with the clock.
+        # BioLogic's "step time" is the time since the step began: it advances with the clock, or restarts.
         intervals = np.diff(clock, prepend=clock[0] - duration[0])
         continues = np.isclose(np.diff(duration, prepend=np.inf), intervals, rtol=0.01) & (intervals > 0)
-        if (
-            continues.any()
-            and (continues | (duration <= 1.01 * intervals + 1e-3)).all()
-            and intervals.min() >= 0
-        ):
+        is_running = continues.any() and (continues | (duration <= 1.01 * intervals + 1e-3)).all()
+        if is_running and intervals.min() >= 0 and _disagrees_with_times(duration[:-1], clock).any():
             log.note("its step time counts from the start of each step, and each row ends at its time.")
             return intervals
     if duration is None and start is None:

@@ -167,10 +167,8 @@ def _spectra_in_columns(
                 spectrum = replace(spectrum, has_external_angles=True)
             if laser is not None and len(rows):
                 spectrum = replace(spectrum, wavelength_nm=_laser_nm(table, laser, rows[0]))
-            is_condition = (
-                is_axis_heading(column.heading) or parse_axis(column.heading).angle_unit is not None
-            )
-            yield replace(spectrum, auxiliary=True) if is_condition and len(samples) > 1 else spectrum
+            is_axis = is_axis_heading(column.heading) or parse_axis(column.heading).angle_unit is not None
+            yield replace(spectrum, auxiliary=True) if is_axis and len(samples) > 1 else spectrum
 
 
 def _laser_nm(table: Table, index: int, row: int) -> float:
