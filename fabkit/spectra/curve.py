@@ -55,6 +55,8 @@ class Curve:
     """Whether it is an absorbance of reflected light, log(1/R)."""
     wavelength_nm: float | None = field(default=None, repr=False)
     """For an angle scan, whose axis is the angle of incidence: its wavelength, if the file states it."""
+    angle_deg: float | None = field(default=None, repr=False)
+    """For a spectrum: its angle of incidence, if a column of the table states it."""
     has_external_angles: bool = field(default=False, repr=False)
     """Whether the heading of an angle scan's axis says that the angles are those outside a prism."""
     objections: dict[str, str] = field(default_factory=dict, repr=False)

@@ -81,6 +81,13 @@ def prepare(
         scan = open_scan(file, choices, within)
         illumination = ReferenceIllumination(angle_deg, polarization, ambient)
         quantity, values = _corrected_values(scan, choices, within, illumination, any_scale)
+    if (
+        within
+        and (stated := scan.spectrum.angle_deg) is not None
+        and abs(abs(stated) - abs(angle_deg)) > 0.05
+    ):
+        message = f"Its column of angles says {stated:g}°, but {angle_deg:g}° is used."
+        scan.add_notice("column-unused", f"{message} If the file is right, give {option('angle_deg')}.")
     wavelength_nm, values = scan.average_repeats(scan.wavelength_nm[scan.kept], values[scan.kept])
     _require_two_wavelengths(file, wavelength_nm)
     median = float(np.median(values))

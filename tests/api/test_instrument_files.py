@@ -143,6 +143,18 @@ def test_positions_in_inches_are_converted(tmp_path):
     np.testing.assert_allclose([label.position_mm for label in labels], [[25.4, 0], [0, 50.8]])
 
 
+@pytest.mark.parametrize(("angle_deg", "codes"), [(30, []), (0, ["column-unused"])])
+def test_a_column_of_angles_that_contradicts_the_spec_is_a_warning(tmp_path, angle_deg, codes):
+    (tmp_path / "scan.csv").write_text("wavelength_nm,angle_deg,R\n500,30,0.04\n600,30,0.04\n")
+    spec = {
+        "kind": "stack",
+        "substrate": 1.5,
+        "spectrum": {"wavelength_nm": [500, 600], "angle_deg": angle_deg},
+    }
+    result = fabkit.compare(spec, tmp_path / "scan.csv")
+    assert [one.code for one in result.warnings if one.level == "warning"] == codes
+
+
 def test_ellipsometry_is_named_and_not_taken_as_percent(cli, tmp_path):
     (tmp_path / "ell.csv").write_text(
         "Wavelength (nm),Psi (deg),Delta (deg)\n450,24.4,143.7\n455,19.7,149.9\n"

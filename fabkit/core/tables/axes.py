@@ -68,7 +68,8 @@ def parse_axis(text: str) -> AxisHeading:
         unit = "1/cm"
     elif quantity == "wavelength" and re.search(r"[^\W\d] ?/ ?cm$", text):
         unit = "cm"
-    is_altered = heading.modifier and quantity + unit and (heading.modifier, unit) != ("1/", "1/cm")
+    is_wavenumber = (heading.modifier, quantity, unit) == ("1/", "wavelength", "1/cm")
+    is_altered = heading.modifier and quantity + unit and not is_wavenumber
     is_angle = quantity == "angle" or (unit == "deg" and not quantity + heading.qualifier)
     is_angle = is_angle and not (is_altered or re.search(r"\d", text))
     objection = None

@@ -97,9 +97,18 @@ def read_data_block(name: str, text: str, start: int, end: int | None = None) ->
 
 
 def group_rows(table: Table, columns: list[int]) -> dict[tuple[str, ...], list[int]]:
-    """Return the indices of the rows that share each combination of cells in these columns."""
+    """Return the indices of the rows that share each combination of cells in these columns.
+
+    Equal numbers, such as 0 and 0.0, are one label, which is written as the first of them is.
+    """
+    labels = []
+    for index in columns:
+        column, first = table.columns[index], dict[float, str]()
+        is_numeric = column.fault is None and not np.isnan(column.values).any()
+        cells = table.text(index)
+        labels.append(list(map(first.setdefault, column.values.tolist(), cells)) if is_numeric else cells)
     groups: dict[tuple[str, ...], list[int]] = {}
-    for row, key in enumerate(zip(*map(table.text, columns), strict=True)):
+    for row, key in enumerate(zip(*labels, strict=True)):
         groups.setdefault(key, []).append(row)
     return groups
 

@@ -139,10 +139,11 @@ def _spectra_in_columns(
     groups, used = _rows_by_curve(table, varying), {laser, *samples, *samples.values(), *varying}
     for index, column in enumerate(table.columns):
         if index not in used and (index not in keys or column.has_numbers):
-            is_spare = index in axes or is_counter(table, index) or not np.nan_to_num(column.values).any()
+            is_spare = index in (*axes, *keys) or is_counter(table, index) or not column.has_numbers
             notes.append((str if is_spare else Caution)(f"Passed over column {table.title(index)}."))
     notes += table.notes
     check_size(name, len(samples) * len(groups), len(samples) * len(table))
+    angles = [table.columns[index] for index in keys if parse_axis(table.headings[index]).quantity == "angle"]
     labels = [table.columns[index].label for index in samples]
     headings = [table.columns[index].heading for index in samples]
     # A label that several columns share, such as %T, is not their name.
@@ -165,6 +166,8 @@ def _spectra_in_columns(
                 spectrum = replace(spectrum, quantity="absorbance", y_unit="other", inferred=reason)
             if _EXTERNAL.search(x_column.heading):
                 spectrum = replace(spectrum, has_external_angles=True)
+            if angles and len(rows):
+                spectrum = replace(spectrum, angle_deg=float(angles[0].values[rows[0]]))
             if laser is not None and len(rows):
                 spectrum = replace(spectrum, wavelength_nm=_laser_nm(table, laser, rows[0]))
             is_axis = is_axis_heading(column.heading) or parse_axis(column.heading).angle_unit is not None
