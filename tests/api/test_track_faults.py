@@ -215,3 +215,27 @@ def test_headings_give_times_past_a_day_and_a_missing_one_is_reported(headings, 
     result = fabkit.track(Path("all.csv"))
     assert result.series.time_s / 3600 == pytest.approx(hours, nan_ok=True)
     assert warnings(result) == codes
+
+
+@pytest.mark.parametrize("count", [3, 4, 30])
+@pytest.mark.parametrize("footer", [["Total"], ["Mean", "Std"], ["", "Sum"]])
+def test_rows_of_totals_are_passed_over_and_the_times_are_kept(count, footer):
+    grid_nm, time_s = np.linspace(500, 900, 81), 750.5 * np.arange(count)
+    rows = [["time_s", *grid_nm], *([time, *fringes(time / 75, grid_nm).round(4)] for time in time_s)]
+    rows += [[label, *(count * fringes(0, grid_nm)).round(4)] if label else [] for label in footer]
+    Path("rows.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    assert fabkit.track("rows.csv").series.time_s == pytest.approx(time_s)
+
+
+@pytest.mark.parametrize(
+    ("unit", "mm"), [(" (in)", 25.4), ("_inch", 25.4), (" [µm]", 1e-3), (" (ticks)", None)]
+)
+def test_positions_are_converted_to_millimetres_or_refused(unit, mm):
+    write_spectra(["a", "b", "c"])
+    Path("sites.csv").write_text(f"file,x{unit},y{unit}\na.csv,0,0\nb.csv,1,0\nc.csv,0,2\n", "utf-8")
+    if mm is None:
+        with pytest.raises(fabkit.InputError, match="x_mm"):
+            fabkit.track("sites.csv")
+    else:
+        series = fabkit.track("sites.csv").series
+        assert [*series.x_mm, *series.y_mm] == pytest.approx([0, mm, 0, 0, 0, 2 * mm])

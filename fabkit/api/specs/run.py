@@ -9,6 +9,7 @@ from fabkit.api.arguments import FilePath
 from fabkit.api.specs import sweep
 from fabkit.api.specs.kinds import KINDS, Stages
 from fabkit.api.specs.load import SpecLike, as_spec
+from fabkit.api.specs.unused_keys import unused_key_notices
 from fabkit.core.checkpoint import Resources
 from fabkit.core.threads import single_blas_thread
 from fabkit.report.folder import output_folder
@@ -52,7 +53,7 @@ def check(spec: SpecLike) -> Result:
     The result holds the spec, with its defaults filled in, and any warnings that need no solve.
     """
     loaded = as_spec(spec)
-    notices = _stages(loaded).check(loaded) or ()
+    notices = [*(_stages(loaded).check(loaded) or ()), *unused_key_notices(loaded)]
     return Result._from_origin(Origin(Presentation(notices=notices), loaded.title, loaded))
 
 
@@ -61,7 +62,8 @@ def _solve_spec(spec: Spec, resources: Resources) -> results.SpecResult:
     stages.check(spec)
     with single_blas_thread():
         solution = stages.solve(spec, resources)
-        origin = Origin(stages.present(solution), spec.title, spec, solution=solution)
+        presentation = stages.present(solution) + Presentation(notices=unused_key_notices(spec))
+        origin = Origin(presentation, spec.title, spec, solution=solution)
         if getattr(spec, "optimize", None):  # The result is that of the best design.
             origin = replace(origin, spec=solution.spec, solution=solution.optimum.solution[0])
         return KINDS[spec.kind].result._from_origin(origin)

@@ -193,7 +193,7 @@ def _shape_of_run(
     """Return the shape that the rows of a run have once their side notes are removed.
 
     The key column is the first that has at least 90% as many numbers as the column with the most. One cell of
-    text in it counts as a number, since it may be a typing error.
+    text in it counts as a number, since it may be a typing error. So do closing labels such as "Total".
     """
     rows = [_blank_columns(grid.rows[index], side_notes) if side_notes else grid.rows[index] for index in run]
     counts = Counter(column for columns in run.values() for column in columns)
@@ -205,7 +205,12 @@ def _shape_of_run(
         if column not in columns and not is_undefined(cell)
     )
     min_count = 0.9 * max(counts.values())
-    key = min(column for column in counts if counts[column] + min(words[column], 1) >= min_count)
+
+    def may_be_key(column: int) -> bool:
+        totals = sum(is_summary_label(cell_at(row, column)) for row in rows[len(rows) - words[column] :])
+        return counts[column] + min(words[column], 1 + totals) >= min_count
+
+    key = next(filter(may_be_key, sorted(counts)))
     widths = list(map(filled_width, rows))
     width = Counter(widths).most_common(1)[0][0]
     # Where spectra stand side by side in pairs of columns, those on the right may be shorter.
