@@ -90,6 +90,7 @@ def present(design: OptimizedDesign) -> Presentation:
 def _readout(design: OptimizedDesign, key: str, value: float) -> Readout:
     """Return a value of a figure in the form of the summary, with the digits that a comparison needs."""
     readout = design.optimum.solution[1].headline[key]
+    value = float(f"{value:.4g}") if is_quality_factor(key) else value
     return Readout(value, readout.name, readout.unit, 6 if key.endswith("_nm") and value > 100 else 4)
 
 
