@@ -153,7 +153,7 @@ def test_a_model_that_disagrees_with_the_converged_solve_is_corrected_and_report
     class Biased:
         KEYS = ("te_gap", "te_to_nm")
 
-        def __init__(self, spec, parameters):
+        def __init__(self, spec, parameters, keys):
             pass
 
         def evaluate(self, values, nearby):

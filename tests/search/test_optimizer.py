@@ -44,7 +44,7 @@ def run(model, starts, converged=None, checkpoint=None, clearances=None, **keys)
     settings, truth = Optimize(**keys), converged or model.figures
     problem = Problem(parameters(*starts), goal_of(settings), model, converged, 1e-6, 300, clearances)
     with Journal(settings, checkpoint, Pool(1)) as journal:
-        return optimize(problem, settings.budget, journal, lambda values: (None, truth(values)))
+        return optimize(problem, settings.budget, journal, lambda values, _: (None, truth(values)))
 
 
 def rosenbrock(x):
