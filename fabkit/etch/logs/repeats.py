@@ -4,11 +4,14 @@ import numpy as np
 
 from fabkit.core.arrays import Ints
 from fabkit.core.errors import InputError
+from fabkit.core.tables.schema import Entry, Schema
 from fabkit.etch.logs.columns import CurrentLog
 from fabkit.etch.schedule import MAX_STEPS
 
-_COUNT_HEADINGS = ("repeat", "repeats", "repetitions", "repeat_count", "n_repeats", "cycles", "loops")
-_BLOCK_HEADINGS = ("block", "group")
+_REPEATS = Schema(
+    count=Entry("repeats?|repetitions|repeat ?count|n ?repeats|cycles|loops", typical=(1, MAX_STEPS)),
+    block=Entry("block|group"),
+)
 _MAX_NAMED_BLOCKS = 5
 """The most repeated blocks that the notice lists."""
 
@@ -19,8 +22,8 @@ def repeat_rows(log: CurrentLog, rows: Ints) -> Ints:
     A block is a run of consecutive rows with the same count, and with the same label in any column `block`.
     A column that numbers the cycles of a log (1, 1, 2, 2, 3, 3, …) holds no counts, and is left unused.
     """
+    position, label_position = (min(log.find(_REPEATS, key), default=None) for key in ("count", "block"))
     table = log.table
-    position = table.find(*_COUNT_HEADINGS)
     if position is None or not table.columns[position].has_numbers or not len(rows):
         return rows
     counts = table.numbers(position, blanks=True)[rows]
@@ -38,7 +41,7 @@ def repeat_rows(log: CurrentLog, rows: Ints) -> Ints:
         )
     log.used.add(position)
     is_start = np.diff(counts) != 0
-    if (label_position := table.find(*_BLOCK_HEADINGS)) is not None:
+    if label_position is not None:
         log.used.add(label_position)
         labels = np.array(table.text(label_position))[rows]
         is_start |= labels[1:] != labels[:-1]
