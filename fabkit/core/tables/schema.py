@@ -184,7 +184,7 @@ class Schema:
             unit, before = self._symbols[(match.lastindex or 1) - 1], text[start : match.start()]
             # Only a separate number makes free text of an expected unit, so that "ch1 dBm" is in dBm.
             amount = r"(?<![\w.])[\d.]+ ?$" if unit in self._expected and unit != "percent" else r"\d[ _]?$"
-            if match[0].startswith(("/", "1/", "in ")) or not re.search(amount, before):
+            if match[0].startswith(("/", "1/", "in ")) or not re.search(f"(?<! x1){amount}", before):
                 units.append(unit)
                 parts.append(re.sub(r"(?:[(\[/,]|(?<![a-z])in)?[ _]*$", "", before))
                 start = len(text) - len(text[match.end() :].lstrip(" .)]_"))
