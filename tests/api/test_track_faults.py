@@ -115,6 +115,13 @@ def test_a_glitch_that_is_higher_than_the_line_is_not_followed(glitches, feature
     assert warnings(result) == set()
 
 
+def test_a_note_names_the_glitch_that_was_passed_over():
+    spectra = noisy([0.1 + 0.2 * lorentzian(700) + size * spike(100, 3) for size in (0.6, 0)])
+    assert [notice.code for notice in track(spectra).warnings if "at 567" in notice.message] == [
+        "feature-chosen"
+    ]
+
+
 def test_a_glitch_on_a_line_is_removed_or_else_marked():
     narrow, wide = (
         track(noisy([0.1 + 0.3 * lorentzian(700, width) + size * spike(302, 2) for size in (0, 0.3)])).series

@@ -178,7 +178,7 @@ class SeriesSource:
                 for old, row in zip(labels, listed, strict=True)
             ]
         time_s = self._times(labels, notices)
-        untimed = [labels[row].name for row in np.flatnonzero(np.isnan(time_s) & is_read)]
+        untimed = [labels[row].name for row in np.flatnonzero(np.isnan(time_s) & is_read).tolist()]
         is_explained = any(notice.code in ("rows-missing", "times-from-names") for notice in notices)
         if untimed and np.isfinite(time_s).any() and not is_explained:
             message = (

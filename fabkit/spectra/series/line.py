@@ -64,13 +64,13 @@ class LineFollower:
     The line is chosen in the first spectrum. In each later one, the line most similar to the last is taken.
     """
 
-    def __init__(self, feature: str, is_range_given: bool, *, needs_wings: bool = False) -> None:
+    def __init__(self, feature: str, is_range_given: bool, *, glitch_nm: float | None = None) -> None:
         """`feature` is "peak" or "dip". Unless the user gave a range, noisy ends are left out.
 
-        With `needs_wings`, no line that may be a glitch is chosen.
+        `glitch_nm` is where an earlier attempt chose a glitch. No line without wings is then chosen.
         """
         self._feature, self._sign = feature, 1 if feature == "peak" else -1
-        self._is_range_given, self._needs_wings = is_range_given, needs_wings
+        self._is_range_given, self._glitch_nm = is_range_given, glitch_nm
         self._range_nm = (0.0, np.inf)
         self._last: SpectralPeak | None = None
         self._first_nm: float | None = None
@@ -83,8 +83,9 @@ class LineFollower:
 
     def restart(self, spectra: int) -> "LineFollower | None":
         """Return a new follower if the chosen line has proved to be a glitch, or else None."""
-        is_glitch = self._suspect is not None and self._spectra_since_choice > 0
-        return LineFollower(self._feature, self._is_range_given, needs_wings=True) if is_glitch else None
+        if self._suspect is None or not self._spectra_since_choice:
+            return None
+        return LineFollower(self._feature, self._is_range_given, glitch_nm=self._suspect.wavelength_nm)
 
     def read(self, wavelength_nm: Floats, values: Floats, is_saturated: bool = False) -> Reading:
         """Return the line's position, width and shift in the next spectrum, whose wavelengths ascend.
@@ -118,6 +119,8 @@ class LineFollower:
         where = f"The {self._feature} near {line.wavelength_nm:.5g} nm"
         if is_gapped and not is_saturated:
             return Reading(status="gapped", note=f"{where} lacks its points over {missing:.3g} nm.")
+        if measured is None and is_clipped:
+            return Reading(status="clipped", note=f"{where} is clipped too heavily to be measured.")
         if measured is None:
             note = f"No whole {self._feature} is like the one last seen, at {last.wavelength_nm:.5g} nm."
             return Reading(status="no-feature", note=note)
@@ -132,9 +135,8 @@ class LineFollower:
                 f"{where} is clipped at the detector's limit, so its width is unknown and its position rough."
             )
             return Reading(columns | {"width_nm": np.nan}, "clipped", note)
-        if doubt := self._implausibility(
-            width_nm, step_nm, _is_apart(line, last) and may_be_glitch(x, y, line)
-        ):
+        is_new_spike = _is_apart(line, last) and may_be_glitch(x, y, line)
+        if doubt := self._implausibility(width_nm, step_nm, is_new_spike):
             return Reading(columns, "implausible", f"{where} {doubt}.")
         if points < _MIN_REPAIRED_POINTS and np.any(np.abs(x[y != raw] - position_nm) < width_nm):
             return Reading(columns, "implausible", f"{where} has a glitch on it.")
@@ -166,6 +168,12 @@ class LineFollower:
 
     def notices(self) -> Iterator[Notice]:
         """Yield a notice if another line of the first spectrum could have been chosen."""
+        if self._glitch_nm:
+            yield Notice(
+                "feature-chosen",
+                f"The narrow {self._feature} at {self._glitch_nm:.5g} nm does not recur there, and is passed "
+                f"over as a glitch. If it is the line to follow, narrow {option('range_nm')}.",
+            )
         if self._choice_message:
             yield Notice("feature-chosen", self._choice_message)
 
@@ -201,7 +209,7 @@ class LineFollower:
             lines = [
                 line for line in lines if line in with_wings or not _is_unresolved(x, y, line)
             ] or with_wings
-        if not (lines := with_wings if self._needs_wings else lines):
+        if not (lines := with_wings if self._glitch_nm else lines):
             return None
         best, *others = sorted(lines, key=self._rank, reverse=True)
         rivals = [other for other in others if other.prominence > best.prominence / 2]
