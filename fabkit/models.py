@@ -9,7 +9,7 @@ from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
 from fabkit.spec.layers import Bragg, CurrentRugate, Group, Layer, Microcavity, Rugate
 from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import Access, Mask, Matrix, Rules
-from fabkit.spec.material import Anodized, Constant, Doped, Free, Porous, Rayleigh, Tabulated
+from fabkit.spec.material import Anodized, Constant, Doped, Free, HostCorrection, Porous, Rayleigh, Tabulated
 from fabkit.spec.omni_filter import Flaws, OmniFilterSpec
 from fabkit.spec.optimize import Limit, Optimize
 from fabkit.spec.pixel_search import PixelSearchSpec
@@ -61,6 +61,7 @@ __all__ = [
     "FreeHoles",
     "Genetic",
     "Group",
+    "HostCorrection",
     "LatticeSpec",
     "Layer",
     "LayoutShape",

@@ -25,7 +25,6 @@ from fabkit.report.records import NumberList, OpenRecord, Record, column_array
 from fabkit.report.result import Result, WarningRecord
 from fabkit.search.result import OptimizationKeys
 from fabkit.spec.base import Array
-from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.process import Process
 from fabkit.spectra.series.result import SeriesKeys
 
@@ -138,7 +137,7 @@ class ComparisonResult(Result, ComparisonKeys, ComparedResonanceKeys, ComparedDi
     pass
 
 
-class FitResult(Result, ComparedDipKeys, FitKeys):
+class FitResult(Result, ComparedDipKeys, FitKeys, ComparedResonanceKeys):
     reference_wavelength_nm: float
     depth_um: float
     corrected_bias_nm: float
@@ -152,14 +151,12 @@ class FitResult(Result, ComparedDipKeys, FitKeys):
     @property
     def corrected_process(self) -> Process | None:
         """After a sound fit of an etch: the process that explains the film, as process.toml holds it."""
-        corrected = self._origin.solution.corrected
-        return corrected if isinstance(corrected, Process) else None
+        return getattr(self._origin.solution, "corrected_process", None)
 
     @property
-    def corrected(self) -> LatticeSpec | None:
-        """After a sound fit of a chip: the spec of the next mask, as corrected.toml holds it."""
-        corrected = self._origin.solution.corrected
-        return corrected if isinstance(corrected, LatticeSpec) else None
+    def corrected(self) -> Any:
+        """After a sound fit of a chip or an etched design: the next spec, as corrected.toml holds it."""
+        return self._origin.solution.corrected
 
 
 class TrackResult(Result, SeriesKeys):

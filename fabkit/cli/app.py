@@ -19,7 +19,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
-from fabkit.cli.measurement_options import FreeScale, WithBaseline, add_file_options, options_for_each
+from fabkit.cli.measurement_options import (
+    FreeScale,
+    IdealModel,
+    WithBaseline,
+    add_file_options,
+    options_for_each,
+)
 from fabkit.cli.shell import (
     JsonFlag,
     Output,
@@ -235,6 +241,7 @@ def fit(
     output: Output,
     free_scale: FreeScale = False,
     baseline: WithBaseline = False,
+    ideal_model: IdealModel = False,
     device: Devices = None,
     field: FieldLabels = None,
     as_json: JsonFlag = False,
@@ -245,7 +252,9 @@ def fit(
         from fabkit.api.fits.compare import fitting_task
 
         designs, measurements = _spec_paths(spec, device), _measurements(measured, flags)
-        result = fitting_task(designs, measurements, field, free_scale, baseline).run_into(output)
+        result = fitting_task(designs, measurements, field, free_scale, baseline, ideal_model).run_into(
+            output
+        )
     print_result(result, output, as_json)
 
 
@@ -307,6 +316,7 @@ def calibrate(
     area_cm2: Area = None,
     free_scale: FreeScale = False,
     baseline: WithBaseline = False,
+    ideal_model: IdealModel = False,
     as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
@@ -327,7 +337,7 @@ def calibrate(
             check_replaceable(output)
             options_of, folder = partial(options_for_each, flags), report_folder(output)
             task = calibration_task(
-                runs, options_of, mixing, substrate, process, free_scale, baseline, output.stem
+                runs, options_of, mixing, substrate, process, free_scale, baseline, ideal_model, output.stem
             )
             with output_folder(folder, None, task.inputs):
                 result = task.run().save(output)

@@ -19,6 +19,13 @@ if TYPE_CHECKING:
 FreeScale = Annotated[
     bool, typer.Option("--free-scale", help="Also fit a factor on each spectrum, for a doubtful reference.")
 ]
+IdealModel = Annotated[
+    bool,
+    typer.Option(
+        "--ideal-model",
+        help="For an etch, do not fit the gain, roughness, resolution or the wafer's n and k.",
+    ),
+]
 WithBaseline = Annotated[
     bool,
     typer.Option(

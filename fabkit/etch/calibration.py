@@ -103,9 +103,13 @@ class Calibration:
         process = self.process
         porous = None
         if process.by_porosity and process.mixing:
-            host = process.host or "Si"
             porous = Porous(
-                porosity=1.0, mixing=process.mixing, host=host, pores=self.pores, oxidized=process.oxidized
+                porosity=1.0,
+                mixing=process.mixing,
+                host=process.host or "Si",
+                pores=self.pores,
+                oxidized=process.oxidized,
+                host_correction=process.host_correction,
             )
         return MaterialFamily(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
 

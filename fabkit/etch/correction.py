@@ -1,4 +1,4 @@
-"""Fitting the systematic errors of an etch to the spectra of a finished film, and correcting the process.
+"""The systematic errors of an etch: the film that they give, and the process that is corrected for them.
 
 The *errors* are a mapping from parameter names to values. They scale the etch rate, offset the level, add to
 the drifts of both with depth, and set the Rayleigh scattering loss and the blur of the etch front. The
@@ -9,29 +9,23 @@ makes, and maps a level to a refractive index at its reference wavelength. A *pr
 an etching cell together with its limits.
 """
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from fabkit.core.arrays import Floats, round_for_output
-from fabkit.core.errors import InputError, Notice
 from fabkit.etch.calibration import Calibration, DriftLaw
 from fabkit.etch.steps import Steps, boundaries, midpoints, subdivide
 from fabkit.films.graded import GradedFilm, MaterialFamily
-from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import is_poor, unconstrained_parameters
-from fabkit.fitting.fit import Fit, fit
-from fabkit.fitting.instrument import Observation
-from fabkit.fitting.minima import DESCENT, NEARBY
-from fabkit.fitting.model import Model
+from fabkit.films.nuisance import rounded_correction
+from fabkit.fitting.nuisance import PRIOR_PREFIX, prior_parameter
 from fabkit.materials.indices import without_file
 from fabkit.search.parameters import Parameter
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import validate
-from fabkit.spec.material import Rayleigh, value_of
+from fabkit.spec.material import HostCorrection, Rayleigh, value_of
 from fabkit.spec.process import MAX_BLUR_NM, Process
 
 CORRECTED_PROCESS_FILE = "process.toml"
@@ -46,15 +40,12 @@ _MAX_ADDED_ATTENUATION = 3.0
 
 One pass then transmits 5%, so the spectrum says little about any greater loss.
 """
+_SLOPE_STD = {"rate": 0.02, "porosity": 0.01, "index": 0.04}
+"""The prior standard deviations of how much the errors of the rate (relative) and of the level change across
+the calibrated range. They are about the accuracy of a calibration from single layers.
+"""
 _MAX_LOSS_PER_CM = 1e6
 """The largest Rayleigh loss that a process file accepts."""
-_BLUR_CHI_SQUARE = 16.0
-"""The fall in χ² that a fitted blur must achieve. It corresponds to four standard errors."""
-_BLUR_MIN_RMS = 3e-4
-"""The smallest √(RMS² without blur − RMS² with blur) that counts as evidence of blur.
-
-A smaller improvement can come from the discretisation alone.
-"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +84,9 @@ class NominalEtch:
 
     @cached_property
     def _slices(self) -> tuple[Floats, Floats]:
-        """The surface level of each slice, and the undrifted depths of the slices' boundaries."""
+        """The surface level of each slice, and its undrifted thickness in nm."""
         thickness, step = subdivide(self.undrifted_nm, self.undrifted_nm.sum() / _MIN_SLICES)
-        return self.level[step], boundaries(thickness)
+        return self.level[step], thickness
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -129,11 +120,44 @@ class NominalEtch:
         max_nm = min(2 * (scale_nm + known), MAX_BLUR_NM)
         return Parameter(("blur_nm",), known or min(scale_nm, max_nm) / 3, 0, max_nm, may_vanish=True)
 
+    @property
+    def slope_parameters(self) -> list[Parameter]:
+        """The parameters, with priors, by which the errors of the rate and the level depend on the level.
+
+        Without them, an error in a film's index contrast would be taken for a drift or a blur.
+        """
+        names = ("rate", self.family.level_name) if self.process else ()
+        return [prior_parameter(f"{name}_slope") for name in names]
+
+    def slopes(self, errors: Mapping[str, float]) -> Floats:
+        """Return the changes in the errors of the rate and the level across the calibrated currents."""
+        names = "rate", self.family.level_name
+        return np.array([errors.get(f"{PRIOR_PREFIX}{name}_slope", 0) * _SLOPE_STD[name] for name in names])
+
+    def _surface_errors(self, errors: Mapping[str, float], level: Floats) -> tuple[Floats, Floats]:
+        """Return the factor on the rate and the offset of the level, at each nominal surface level."""
+        rows = self.process.calibration if self.process else None
+        span = rows[-1].level - rows[0].level if rows else 1.0
+        position = (level - np.average(self.level, weights=self.undrifted_nm)) / span
+        rate_change, level_change = np.outer(self.slopes(errors), position)
+        offset = errors.get(f"{self.family.level_name}_offset", 0)
+        return errors.get("rate_scale", 1) * (1 + rate_change), offset + level_change
+
+    def with_host_correction(self, correction: HostCorrection | None) -> "NominalEtch":
+        """Return the same etch of a wafer whose n and k have this correction."""
+        porous = self.family.porous
+        if porous is None or correction == porous.host_correction:
+            return self
+        return replace(
+            self, family=replace(self.family, porous=unchecked_copy(porous, host_correction=correction))
+        )
+
     def etched(self, errors: Mapping[str, float]) -> GradedFilm:
         """Return the film etched with these errors. An error that is left out keeps its nominal value."""
         (level, undrifted), law, family = self._slices, self._drift(errors), self.family
-        thickness = np.diff(law.depth(undrifted * errors.get("rate_scale", 1)))
-        level = law.level(level + errors.get(f"{family.level_name}_offset", 0), midpoints(thickness))
+        scale, offset = self._surface_errors(errors, level)
+        thickness = np.diff(law.depth(boundaries(undrifted * scale)))
+        level = law.level(level + offset, midpoints(thickness))
         index = family.index(level.clip(*family.level_range))
         blur_nm = errors.get("blur_nm", family.blur_nm)
         return GradedFilm(replace(family, rayleigh=self._rayleigh(errors), blur_nm=blur_nm), index, thickness)
@@ -144,14 +168,14 @@ class NominalEtch:
         `origin` is put before the process's own statement of origin.
         """
         name, law = self.family.level_name, self._drift(errors)
-        offset, scale = errors.get(f"{name}_offset", 0), errors.get("rate_scale", 1)
+        scales, offsets = self._surface_errors(errors, np.array([row.level for row in process.calibration]))
         rows = [
             dict(row)
             | {
                 name: round_for_output(row.level + offset),
                 "rate_nm_s": round_for_output(row.rate_nm_s * scale),
             }
-            for row in process.calibration
+            for row, scale, offset in zip(process.calibration, scales.tolist(), offsets.tolist(), strict=True)
         ]
         depth_nm = round_for_output(self.depth_nm)
         drift = {
@@ -159,7 +183,7 @@ class NominalEtch:
             "rate_factor": round_for_output(1 + law.rate_per_nm * depth_nm),
             f"{name}_shift": round_for_output(law.level_per_nm * depth_nm),
         }
-        rayleigh = self._rayleigh(errors)
+        rayleigh, porous = self._rayleigh(errors), self.family.porous
         # The name and the origin are cut to the lengths that a process file accepts.
         changes = {
             "name": f"{process.name.removesuffix('-corrected')[:480]}-corrected",
@@ -169,6 +193,7 @@ class NominalEtch:
             and {**dict(rayleigh), "loss_per_cm": round_for_output(value_of(rayleigh.loss_per_cm))},
             "blur_nm": round_for_output(errors.get("blur_nm", process.blur_nm)),
             "host": process.host and without_file(process.host),
+            "host_correction": porous and rounded_correction(porous.host_correction),
             "calibration": rows,
         }
         return validate(Process, process.model_dump() | changes)
@@ -189,79 +214,3 @@ class NominalEtch:
         """Return the Rayleigh scattering of the film with these errors, or None if it has no loss."""
         loss = min(self._loss_per_cm(errors), _MAX_LOSS_PER_CM)
         return Rayleigh(loss_per_cm=loss, wavelength_nm=self.family.reference_nm) if loss else None
-
-
-@dataclass(frozen=True, eq=False)
-class EtchFit:
-    """The fit of an etch's errors, the film with those errors, and the corrected process, if any."""
-
-    fit: Fit
-    film: GradedFilm
-    corrected: Process | None
-    notices: Sequence[Notice]
-
-
-def fit_etch(
-    nominal: NominalEtch, sample: FilmSample, observations: Sequence[Observation], free_scale: bool
-) -> EtchFit:
-    """Fit the errors of an etch to measured spectra, and return the fit with the corrected process.
-
-    The blur is kept as a parameter only if it improves the fit significantly, or if the process states one
-    and the spectra determine it. A drift or loss that the spectra cannot separate from the other errors is
-    held at its nominal value. `sample` supplies the media, and the layers beneath the etched film.
-    `free_scale` also fits a gain for each spectrum. There is no corrected process if the fit is poor, if the
-    film has no process, or if the corrected values are invalid.
-    """
-
-    def fit_errors(parameters: Sequence[Parameter], **options: Any) -> tuple[Fit, dict[str, float]]:
-        """Return the fit of these parameters, and their fitted values by name."""
-
-        def errors(values: Sequence[float]) -> dict[str, float]:
-            return {parameter.label: value for parameter, value in zip(parameters, values, strict=False)}
-
-        model = Model(parameters, lambda values: replace(sample, graded=nominal.etched(errors(values))))
-        result = fit(model, observations, free_scale=free_scale, **options)
-        return result, errors(result.values.tolist())
-
-    parameters, notices = nominal.parameters, []
-    best, errors = fit_errors(parameters)
-    optional = parameters[2:]  # the two drifts and the loss
-    with suppress(InputError):  # the blurred sublayers of a thick film may exceed the size limit of a fit
-        restarted = [replace(one, start=errors[one.label]) for one in parameters]
-        effort = NEARBY if is_poor(best) else DESCENT
-        blurred, with_blur = fit_errors([*restarted, nominal.blur_parameter], effort=effort)
-        refines_known_blur = nominal.family.blur_nm and not unconstrained_parameters(blurred)[len(restarted)]
-        if _is_blur_significant(blurred, best) or refines_known_blur:
-            best = replace(blurred, parameters=[*parameters, *blurred.parameters[len(restarted) :]])
-            parameters, errors = [*parameters, nominal.blur_parameter], with_blur
-    while undetermined := [
-        one
-        for one, is_free in zip(parameters, unconstrained_parameters(best), strict=False)
-        if is_free and one in optional
-    ]:
-        parameters.remove(undetermined[0])
-        message = f"The data do not fix {undetermined[0].label}, so it keeps the design's value."
-        notices.append(Notice("parameter-held", message))
-        guess = [errors[one.label] for one in parameters]
-        best, errors = fit_errors(parameters, guesses=[guess], effort=NEARBY)
-    corrected = None
-    if nominal.process is not None:
-        names = ", ".join(one.measurement.name for one in observations)
-        try:
-            if is_poor(best):
-                raise InputError("the fit is too poor.")
-            origin = f"Corrected by a fit of {names} (RMS {best.rms:.2g})."
-            corrected = nominal.corrected_process(nominal.process, errors, origin)
-        except InputError as error:
-            notices.append(Notice("no-corrected-process", f"No {CORRECTED_PROCESS_FILE} is written: {error}"))
-    return EtchFit(best, nominal.etched(errors), corrected, notices)
-
-
-def _is_blur_significant(blurred: Fit, sharp: Fit) -> bool:
-    """Return whether the fit with the blur is significantly better than the fit `sharp` without it.
-
-    For N independent points, Δχ² = N · (RMS_sharp² − RMS_blurred²) / RMS_blurred² must exceed
-    `_BLUR_CHI_SQUARE`. The improvement must also exceed `_BLUR_MIN_RMS`.
-    """
-    points, improvement = blurred.independent_points, sharp.rms**2 - blurred.rms**2
-    return improvement > max(_BLUR_CHI_SQUARE * blurred.rms**2 / points, _BLUR_MIN_RMS**2)

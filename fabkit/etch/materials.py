@@ -229,6 +229,7 @@ class _Resolver:
                 host=self.host,
                 oxidized=process.oxidized,
                 rayleigh=process.rayleigh,
+                host_correction=process.host_correction,
             )
             return porous if pores is None else unchecked_copy(porous, pores=pores)
         if pores is not None and constant_index(pores) != 1:

@@ -143,8 +143,9 @@ def _probe_wavelengths(spec: StackSpec, reference_nm: float) -> Floats:
 def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Floats) -> Floats:
     """Return the porosity to etch for each layer, or its index if the process is calibrated by index.
 
-    A porous layer with the process's host and effective-medium approximation keeps its porosity. Any other
-    layer gets the porosity that gives its index, or NaN if there is none.
+    A porous layer with the process's host and effective-medium approximation keeps its porosity, unless the
+    process corrects that host's n and k. Any other layer gets the porosity that gives its index, or NaN if
+    there is none.
     """
     porous = calibration.family.porous
     if porous is None:
@@ -154,7 +155,11 @@ def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Float
     wafer_hosts = {host for host in hosts if is_wafer(host, calibration.process)}
     for number, layer in enumerate(layers):
         material = layer.material
-        if isinstance(material, Porous) and material.mixing == porous.mixing and material.host in wafer_hosts:
+        if (
+            isinstance(material, Porous)
+            and (material.mixing, material.host_correction) == (porous.mixing, porous.host_correction)
+            and material.host in wafer_hosts
+        ):
             level[number] = value_of(material.porosity)
     return level
 
@@ -188,9 +193,18 @@ def _material_notices(
         )
     present = [number for number, layer in enumerate(layers) if layer.thickness_nm]
     written = dense_indices([layers[number] for number in present], probes_nm)
-    etched = calibration.family.indices(calibration.index_of(level[present]), probes_nm)
-    difference = etched - written
-    mismatch = np.maximum(abs(difference.real) / _N_TOLERANCE, abs(difference.imag) / _K_TOLERANCE)
+    # A layer need not repeat the scattering loss and the correction of n and k that a fit gave the process.
+    variants = [
+        calibration.with_process(rayleigh=rayleigh, host_correction=correction).family.indices(
+            calibration.index_of(level[present]), probes_nm
+        )
+        for rayleigh in dict.fromkeys((calibration.process.rayleigh, None))
+        for correction in dict.fromkeys((calibration.process.host_correction, None))
+    ]
+    etched, differences = variants[0], np.array(variants) - written
+    mismatch = np.maximum(abs(differences.real) / _N_TOLERANCE, abs(differences.imag) / _K_TOLERANCE).min(
+        axis=0
+    )
     layer, probe = np.unravel_index(mismatch.argmax(), mismatch.shape)
     if mismatch[layer, probe] > 1:
         indices = written[layer, probe], etched[layer, probe]

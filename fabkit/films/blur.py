@@ -149,6 +149,14 @@ def build_blur(
     return blur
 
 
+def broaden_spectrum(wavelength_nm: Floats, values: Floats, fwhm_nm: float) -> Floats:
+    """Return a spectrum convolved with a Gaussian, on its own ascending and possibly uneven wavelengths.
+
+    The result is a smooth function of the full width at half maximum, even below the spacing of the points.
+    """
+    return _diffuse(values, np.gradient(wavelength_nm), fwhm_nm / np.sqrt(8 * np.log(2)))[0]
+
+
 def _subdivide(blur: Blur, parts: Floats) -> Blur:
     """Return the blur with each sublayer split into its number of equal `parts`."""
     cell = _parent_indices(parts)

@@ -206,7 +206,8 @@ def _apodization(name: str, position: Floats) -> Floats:
 
 def porous_family(material: Porous) -> tuple[object, ...]:
     """Return a key that is equal for porous materials which differ only in their porosity."""
-    return material.mixing, material.host, material.pores, material.oxidized, material.rayleigh
+    host = material.host, material.host_correction
+    return material.mixing, host, material.pores, material.oxidized, material.rayleigh
 
 
 def _rugate(form: Rugate, path: str) -> Iterator[PlainLayer]:

@@ -1,4 +1,4 @@
-"""The report of a measured film: its fitted layers' optical thicknesses, and its resonances.
+"""The report of a measured film: its fitted layers' optical thicknesses, its bands and its resonances.
 
 n is a layer's real phase index, L its physical thickness and nL its optical thickness. The *main* resonance
 is that of highest quality factor Q among those at least half as deep as the deepest. *Keys* are the entries
@@ -14,6 +14,7 @@ from fabkit.core.errors import Notice
 from fabkit.films.measured_resonances import ResonancePair
 from fabkit.films.optical_thickness import LayerOptics
 from fabkit.films.report import MAX_LISTED_RESONANCES, reference_headline, wavelength_readout
+from fabkit.fitting.comparison import BandPair
 from fabkit.fitting.report import medium_name
 from fabkit.report.blocks import Grid, Section
 from fabkit.report.presentation import Presentation
@@ -21,6 +22,8 @@ from fabkit.report.readouts import Readout, format_with_error, values_of
 
 _MAX_HEADLINE_LAYERS = 4
 """The layers are printed in the headline only if there are at most this many."""
+_MAX_HEADLINE_BANDS = 8
+"""The same limit for the bands."""
 
 
 def present_layer_optics(layers: Sequence[LayerOptics], wavelength_nm: float) -> Presentation:
@@ -48,6 +51,52 @@ def present_layer_optics(layers: Sequence[LayerOptics], wavelength_nm: float) ->
 def _format(value: float, error: float) -> str:
     """Return "value ± error", or the value with a remark if it is undetermined."""
     return format_with_error(value, error) + ("" if np.isfinite(error) else " (not fixed)")
+
+
+def present_band_pairs(pairs: Sequence[BandPair], print_single: bool) -> Presentation:
+    """Return the keys and the report of measured bands beside the design's.
+
+    The headline gives the error of each band of the first measurement. A single band is left to the main
+    band's readouts, unless `print_single` is set.
+    """
+    records: list[dict[str, Any]] = [
+        {
+            "measurement": pair.measurement,
+            "measured_nm": pair.measured and pair.measured.center_nm,
+            "simulated_nm": pair.simulated.center_nm,
+            "shift_nm": pair.shift_nm,
+            "target_nm": pair.target_nm,
+            "error_nm": pair.error_nm,
+        }
+        for pair in pairs
+    ]
+    first = [pair for pair in pairs if pair.measurement == 0]
+    if not pairs or (len(pairs) == 1 and not print_single):
+        return Presentation({"bands": records})
+    headline = {
+        f"band_{number}_error_nm": Readout(
+            pair.error_nm,
+            f"Error of the {pair.target_nm or pair.simulated.center_nm:,.0f} nm band",
+            text="not found" if pair.error_nm is None else f"{pair.error_nm:+.1f} nm",
+        )
+        for number, pair in enumerate(first if len(first) <= _MAX_HEADLINE_BANDS else [], 1)
+    }
+    forms = "d", ".1f", ".1f", "+.1f", "g", "+.1f"
+    rows = [
+        [
+            "" if value is None else format(value, form)
+            for value, form in zip(one.values(), forms, strict=True)
+        ]
+        for one in records
+    ]
+    grid = Grid(
+        ["Spectrum", "Measured (nm)", "Simulated (nm)", "Shift (nm)", "Target (nm)", "Error (nm)"], rows
+    )
+    note = (
+        "These are the centres of the bands. The shift is from the design's simulated spectrum, and the "
+        "error is from the target line where the design has one."
+    )
+    return Presentation({"bands": records}, headline, sections=lambda: [Section("Bands", [grid, note])])
 
 
 def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:

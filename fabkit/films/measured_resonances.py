@@ -5,10 +5,11 @@ and the *simulated* dip is how it appears at the measured wavelengths with the i
 dip's *rim* is the lower of the maxima on its two sides, and its depth is measured from there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from fabkit.core.arrays import Floats
 from fabkit.films.resonances import StackResonance, find_resonances
@@ -90,36 +91,80 @@ def pair_resonances(sample: FilmSample, comparison: Comparison) -> list[Resonanc
         )
         resonances = find_resonances(sample.immersed(setup.medium, setup.ambient), light)
         curves = [one if measured.quantity == "R" else 1 - one for one in (simulated, measured.values)]
-        band_shift_nm = comparison.differences[index].band_changes["center_shift_nm"] or 0.0
-        for model in resonances.found:
-            expected, observed = (_find_dips(wavelength_nm, curve, model) for curve in curves)
-            inside = [one for one in expected if model.flanks_nm[0] < one.wavelength_nm < model.flanks_nm[1]]
-            simulated_dip = _nearest(inside, model.wavelength_nm)
-            measured_dip = simulated_dip and _matching_dip(observed, simulated_dip, model, band_shift_nm)
-            pairs.append(ResonancePair(index, model, model is resonances.main, simulated_dip, measured_dip))
+        dips = [[_find_dips(wavelength_nm, curve, model) for curve in curves] for model in resonances.found]
+        simulated_dips = [
+            _simulated_dip(own, model) for model, (own, _) in zip(resonances.found, dips, strict=True)
+        ]
+        measured_dips: dict[int, ObservedDip] = {}
+        for members, band_shift_nm in _groups_by_band(resonances.found, comparison, index):
+            seen = {i: dip for i in members if (dip := simulated_dips[i])}
+            candidates = [
+                one for i, dip in seen.items() for one in _similar_dips(dips[i][1], dip, resonances.found[i])
+            ]
+            measured_dips |= _assign_dips(seen, candidates, band_shift_nm)
+        for i, model in enumerate(resonances.found):
+            is_main = model is resonances.main
+            pairs.append(ResonancePair(index, model, is_main, simulated_dips[i], measured_dips.get(i)))
     return pairs
 
 
-def _nearest(dips: Sequence[ObservedDip], wavelength_nm: float) -> ObservedDip | None:
-    return min(dips, key=lambda dip: abs(dip.wavelength_nm - wavelength_nm), default=None)
+def _simulated_dip(dips: Sequence[ObservedDip], model: StackResonance) -> ObservedDip | None:
+    """Return the dip of the simulated curve that lies between a resonance's flanks, nearest to its centre."""
+    inside = (dip for dip in dips if model.flanks_nm[0] < dip.wavelength_nm < model.flanks_nm[1])
+    return min(inside, key=lambda dip: abs(dip.wavelength_nm - model.wavelength_nm), default=None)
 
 
-def _matching_dip(
-    observed: Sequence[ObservedDip], simulated_dip: ObservedDip, model: StackResonance, band_shift_nm: float
-) -> ObservedDip | None:
-    """Return the narrow dip in the measured stop band that is nearest to the expected wavelength, or None.
+def _groups_by_band(
+    models: Sequence[StackResonance], comparison: Comparison, measurement: int
+) -> list[tuple[list[int], float]]:
+    """Return the positions of the resonances that share a stop band, with that band's shift in nm.
 
-    The simulated dip is expected to have moved with the stop band, by `band_shift_nm`. A dip is narrow if its
-    width is under twice the simulated one's, or under half the distance between the model's `flanks_nm` (the
-    minima of T on either side).
+    Resonances outside every paired band take the shift of the main band.
     """
-    max_width_nm = max(2 * simulated_dip.width_nm, np.ptp(model.flanks_nm) / 2)
-    narrow = [dip for dip in observed if dip.width_nm < max_width_nm]
+    main_shift_nm = comparison.differences[measurement].band_changes["center_shift_nm"] or 0.0
+    bands = [pair for pair in comparison.band_pairs if pair.measurement == measurement and pair.measured]
+    groups: dict[float, list[int]] = {}
+    for position, model in enumerate(models):
+        shifts = (pair.shift_nm for pair in bands if pair.simulated.contains(model.wavelength_nm))
+        groups.setdefault(next(shifts, None) or main_shift_nm, []).append(position)
+    return [(members, shift_nm) for shift_nm, members in groups.items()]
+
+
+def _similar_dips(
+    observed: Sequence[ObservedDip], simulated: ObservedDip, model: StackResonance
+) -> list[ObservedDip]:
+    """Return the measured dips that are narrow and lie in a stop band, as the simulated one does.
+
+    A dip is narrow if its width is under twice the simulated one's, or under half the distance between the
+    model's `flanks_nm` (the minima of T on either side).
+    """
+    max_width_nm = max(2 * simulated.width_nm, np.ptp(model.flanks_nm) / 2)
     # Rims are judged against the top of each curve, since the measured one may be scaled.
-    return _nearest(
-        [dip for dip in narrow if dip.rim >= _MIN_RIM_RATIO * simulated_dip.rim],
-        simulated_dip.wavelength_nm + band_shift_nm,
+    return [
+        dip for dip in observed if dip.width_nm < max_width_nm and dip.rim >= _MIN_RIM_RATIO * simulated.rim
+    ]
+
+
+def _assign_dips(
+    simulated: Mapping[int, ObservedDip], candidates: Sequence[ObservedDip], band_shift_nm: float
+) -> dict[int, ObservedDip]:
+    """Return a different measured dip for each simulated one, as far as there are enough.
+
+    The dips are expected to have moved with their stop band. The assignment minimises the sum of the squared
+    distances from there, which keeps the dips in order. `candidates` may hold one dip several times.
+    """
+    distinct: list[ObservedDip] = []
+    for dip in candidates:
+        if all(
+            abs(dip.wavelength_nm - one.wavelength_nm) > min(dip.width_nm, one.width_nm) / 2
+            for one in distinct
+        ):
+            distinct.append(dip)
+    expected_nm = [dip.wavelength_nm + band_shift_nm for dip in simulated.values()]
+    rows, columns = linear_sum_assignment(
+        np.subtract.outer(expected_nm, [dip.wavelength_nm for dip in distinct]) ** 2
     )
+    return {list(simulated)[row]: distinct[column] for row, column in zip(rows, columns, strict=True)}
 
 
 def _find_dips(wavelength_nm: Floats, curve: Floats, model: StackResonance) -> list[ObservedDip]:

@@ -111,9 +111,21 @@ class ComparedDipKeys(Record):
     dip_shift_deg: float | None
 
 
-class ComparedResonanceKeys(Record):
-    """The resonances of a comparison, and the main one's measured minus simulated wavelength."""
+class BandPairRecord(Record):
+    """A band's measured centre, its shift from the simulated centre, and its error from the design."""
 
+    measurement: int
+    measured_nm: float | None
+    simulated_nm: float
+    shift_nm: float | None
+    target_nm: float | None
+    error_nm: float | None
+
+
+class ComparedResonanceKeys(Record):
+    """The bands and resonances of a measured film, and the shift of the main resonance."""
+
+    bands: list[BandPairRecord]
     resonances: list[ResonancePairRecord]
     resonance_shift_nm: float | None
 

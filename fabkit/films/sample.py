@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.films.blur import broaden_spectrum
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import (
     IndexMixture,
@@ -23,11 +24,28 @@ from fabkit.films.layers import (
     written_layers,
     written_materials,
 )
-from fabkit.films.optics import build_stack, film_response, solves_per_spectrum, stack_parts, table_rows
+from fabkit.films.optics import (
+    build_stack,
+    film_response,
+    medium_index,
+    solves_per_spectrum,
+    stack_parts,
+    table_rows,
+)
 from fabkit.fitting.model import Model, Power, Rays
 from fabkit.materials.indices import common_range_nm
 from fabkit.search.parameters import free_parameters, with_values
-from fabkit.solvers.tmm.structure import ROUGH_INTERFACE_COST, Part, Response, Stack
+from fabkit.solvers.tmm.structure import (
+    ROUGH_INTERFACE_COST,
+    Incoherent,
+    Layers,
+    Medium,
+    Part,
+    Repeat,
+    Response,
+    RoughInterface,
+    Stack,
+)
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous
@@ -48,13 +66,28 @@ class FilmSample:
     layers: LayerTree = ()
     graded: GradedFilm | None = None
     """A graded film that lies on top of `layers`."""
+    surface_roughness_nm: float = 0.0
+    """The RMS roughness of the interface between the ambient and the film."""
+    roughness_nm: float = 0.0
+    """The RMS roughness of the film's lower interface: that of `graded` if there is one, or of `layers`."""
+    resolution_nm: float = 0.0
+    """The FWHM of a fitted Gaussian line shape, which `respond` applies on the given wavelengths."""
 
     isotropic = True
 
     def parts(self, wavelength_nm: Floats) -> tuple[Part, ...]:
         """Return the layers as the solver takes them, with their indices at these wavelengths."""
         top = (self.graded.cached_layers(wavelength_nm),) if self.graded else ()
-        return (*top, *stack_parts(self.layers, wavelength_nm, self.media.substrate))
+        parts: list[Part] = [*top, *stack_parts(self.layers, wavelength_nm, self.media.substrate)]
+        interfaces = (1 if self.graded else len(parts), self.roughness_nm), (0, self.surface_roughness_nm)
+        for position, rms_nm in interfaces:
+            if rms_nm:
+                above = _outer_index(
+                    parts[position - 1] if position else self.media.ambient, -1, wavelength_nm
+                )
+                below = _outer_index([*parts, self.media.substrate][position], 0, wavelength_nm)
+                parts.insert(position, RoughInterface(above, below, rms_nm))
+        return tuple(parts)
 
     def stack(self, wavelength_nm: Floats) -> Stack:
         """Return the solver's stack, which is the `parts` between the ambient and the substrate."""
@@ -72,7 +105,10 @@ class FilmSample:
             for name, field in (("s", rays.s), ("p", rays.p))
             if field.any()
         )
-        return np.asarray(sum(powers))
+        power = np.asarray(sum(powers))
+        if not self.resolution_nm:
+            return power
+        return np.array([broaden_spectrum(wavelength_nm, row, self.resolution_nm) for row in power])
 
     @property
     def cost(self) -> int:
@@ -134,6 +170,14 @@ def stack_model(spec: StackSpec) -> Model:
         return FilmSample(varied, expand_layers(varied.layers))
 
     return Model(parameters, sample)
+
+
+def _outer_index(item: Part | Material, end: int, wavelength_nm: Floats) -> Medium:
+    """Return the index of a medium, or of the first (`end` = 0) or the last (−1) layer of a plain part."""
+    if isinstance(item, Layers):
+        return np.asarray(item.pick(np.array([end])).as_blend(len(wavelength_nm)).to_array()[0])
+    assert not isinstance(item, Repeat | RoughInterface)
+    return item.index if isinstance(item, Incoherent) else medium_index(item, wavelength_nm)
 
 
 def _fill_pores(items: LayerTree, filling: Callable[[Material], Material]) -> LayerTree:

@@ -6,7 +6,7 @@ A *baseline* is a smooth gain and offset that is fitted to a spectrum without a 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -55,6 +55,32 @@ class MainBand:
     width_nm: float
     height: float
 
+    def contains(self, wavelength_nm: float) -> bool:
+        return abs(wavelength_nm - self.center_nm) <= self.width_nm / 2
+
+
+@dataclass(frozen=True)
+class BandPair:
+    """A band of the simulated spectrum of one `measurement`, and the measured one if it was found."""
+
+    measurement: int
+    simulated: MainBand
+    measured: MainBand | None
+    target_nm: float | None = None
+    """The wavelength at which the design asks for this band, if it names one."""
+
+    @property
+    def error_nm(self) -> float | None:
+        """The measured centre minus the target, or minus the simulated centre if there is no target."""
+        return (
+            self.measured.center_nm - (self.target_nm or self.simulated.center_nm) if self.measured else None
+        )
+
+    @property
+    def shift_nm(self) -> float | None:
+        """The measured centre minus the simulated one, or None without a measured band."""
+        return self.measured.center_nm - self.simulated.center_nm if self.measured else None
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -76,6 +102,20 @@ class Difference:
             for key, name in keys.items()
         }
 
+    def with_paired_bands(self, pairs: Sequence[BandPair]) -> "Difference":
+        """Return the difference in which the measured main band is the partner of the simulated one.
+
+        Among several bands, the highest measured one need not belong to the highest simulated one.
+        """
+        main, measured = self.simulated_band, self.measured_band
+        pair = next((one for one in pairs if main and one.simulated.contains(main.center_nm)), None)
+        if pair is None:
+            return self
+        is_other = measured and pair.measured and not pair.measured.contains(measured.center_nm)
+        if len(pairs) > 1 or is_other:
+            return replace(self, measured_band=pair.measured, simulated_band=pair.simulated)
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
@@ -89,16 +129,22 @@ class Comparison:
     """The gain and the offset of each spectrum that has them. `simulated` includes them."""
     quadratures: Sequence[Quadrature] = ()
     """The quadrature with which each spectrum was simulated."""
+    band_pairs: Sequence[BandPair] = ()
+    """The bands of a film, which say which measured band belongs to the simulated main band."""
 
     @cached_property
     def differences(self) -> list[Difference]:
         """The `Difference` of each spectrum."""
         measured = (observation.measurement for observation in self.observations)
-        return [
+        differences = (
             compare_spectra(
                 spectrum.axis, spectrum.values, curve, spectrum.quantity, spectrum.angle_deg is None
             )
             for spectrum, curve in zip(measured, self.simulated, strict=True)
+        )
+        return [
+            difference.with_paired_bands([pair for pair in self.band_pairs if pair.measurement == number])
+            for number, difference in enumerate(differences)
         ]
 
     @cached_property

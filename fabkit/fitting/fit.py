@@ -26,7 +26,7 @@ from fabkit.core.threads import serially
 from fabkit.fitting.instrument import Observation, Quadrature
 from fabkit.fitting.minima import DESCENT, GLOBAL, Effort, Minimum, find_minima, jacobian, minimize_locally
 from fabkit.fitting.model import Model, Samples
-from fabkit.fitting.objective import SCALE_BOUNDS, Objective
+from fabkit.fitting.objective import Objective
 from fabkit.fitting.uncertainty import Uncertainty, sandwich_covariance
 from fabkit.search.parameters import Parameter
 
@@ -170,17 +170,9 @@ def fit(
     a lower `effort` is enough. `free_scale` fits a factor on each spectrum. A problem that is underdetermined
     or too large raises InputError.
     """
-    full = Objective.of(model, observations, free_scale)
-    unknowns = len(model.parameters) + full.free_scale * len(observations)
-    _check_size(sum(map(len, full.measured)), unknowns, full.baseline_terms)
-    starts = [full.point(guess) for guess in ([one.start for one in model.parameters], *guesses)]
-    full, _ = full.with_quadratures(starts[0])
-    if (crossings := full.work(starts[0]) * unknowns) > MAX_FIT_CROSSINGS:
-        raise InputError(
-            f"Layers × simulated wavelengths × angles × parameters is {crossings:.2g}, over the limit of "
-            f"{MAX_FIT_CROSSINGS:.0g}. Narrow {option('range_nm')}, or free fewer numbers."
-        )
-    full.responses(starts[0])  # an impossible starting sample raises InputError here, and is not penalised
+    nominal = [one.start for one in model.parameters]
+    full, _ = _checked_objective(model, observations, free_scale, nominal)
+    starts = [full.point(guess) for guess in (nominal, *guesses)]
     coarse = full.for_search(starts[0])
     with serially() if coarse.work(starts[0]) < _MIN_THREADED_WORK else nullcontext():
         points = (_search_with_baselines if full.baseline_terms else _search)(coarse, starts, effort)
@@ -192,6 +184,44 @@ def fit(
     if full.baseline_terms:
         competitors += _extended_baseline_solution(best)
     return _build_fit(best, competitors, converged)
+
+
+def refit(model: Model, observations: Sequence[Observation], start: Sequence[float], free_scale: bool) -> Fit:
+    """Return the fit at the local minimum that is reached from the values `start`, without a search.
+
+    It uses every measured point, and stops once a step lowers χ² by less than about 0.1.
+    """
+    full, converged = _checked_objective(model, observations, free_scale, start)
+    point, tolerance = full.point(start), 0.1 / sum(map(len, full.measured))
+    with serially() if full.work(point) < _MIN_THREADED_WORK else nullcontext():
+        return _build_fit(_converge(full, [point], tolerance, steps=25)[0], (), converged)
+
+
+def search_objective(model: Model, observations: Sequence[Observation], free_scale: bool) -> Objective:
+    """Return the cheap approximation of the objective that `fit` searches, for another search to use."""
+    start = [one.start for one in model.parameters]
+    full, _ = _checked_objective(model, observations, free_scale, start)
+    return full.for_search(full.point(start))
+
+
+def _checked_objective(
+    model: Model, observations: Sequence[Observation], free_scale: bool, start: Sequence[float]
+) -> tuple[Objective, bool]:
+    """Return the objective with its quadratures refined at the values `start`, and whether they converged.
+
+    A problem that is underdetermined or too large, or whose starting sample cannot exist, raises InputError.
+    """
+    full = Objective.of(model, observations, free_scale)
+    unknowns, point = len(model.parameters) + full.free_scale * len(observations), full.point(start)
+    _check_size(sum(map(len, full.measured)), unknowns, full.baseline_terms)
+    full, converged = full.with_quadratures(point)
+    if (crossings := full.work(point) * unknowns) > MAX_FIT_CROSSINGS:
+        raise InputError(
+            f"Layers × simulated wavelengths × angles × parameters is {crossings:.2g}, over the limit of "
+            f"{MAX_FIT_CROSSINGS:.0g}. Narrow {option('range_nm')}, or free fewer numbers."
+        )
+    full.responses(point)  # an impossible sample raises InputError here, whereas the residuals penalise it
+    return full, converged
 
 
 def _check_size(points: int, parameters: int, baseline_terms: int) -> None:
@@ -283,12 +313,16 @@ def _build_fit(best: _Solution, competitors: Sequence[_Solution], converged: boo
     point = np.where(has_vanished, 0, best.minimum.point)
     responses = objective.responses(point)
     scales, simulated = objective.scales(responses), objective.signals(responses)
-    parameters += [Parameter((f"{SCALE_PREFIX}{i}.scale",), 1, *SCALE_BOUNDS) for i in range(len(scales))]
+    model = objective.model
+    parameters += [
+        Parameter((f"{SCALE_PREFIX}{i}.scale",), 1, *model.scale_bounds) for i in range(len(scales))
+    ]
     residuals = [values - curve for values, curve in zip(objective.measured, simulated, strict=True)]
     spans = np.array([one.high - one.low for one in parameters])
     by_scale = -block_diag(*responses).T * spans[-1] if scales else np.empty((sum(map(len, responses)), 0))
+    by_scale = np.pad(by_scale, ((0, len(model.priors)), (0, 0)))
     slopes = np.hstack([jacobian(partial(objective.residuals, scales=scales), point), by_scale])
-    in_cube = sandwich_covariance(slopes, residuals)
+    in_cube = sandwich_covariance(slopes, residuals, model.noise_std)
 
     spectra = zip(objective.baseline_spaces, responses, strict=True)
     baselines = [space.fit(curve) if space else None for space, curve in spectra]

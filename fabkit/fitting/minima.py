@@ -23,6 +23,7 @@ from functools import lru_cache, partial
 from itertools import chain, combinations, count
 
 import numpy as np
+from scipy.ndimage import minimum_filter
 from scipy.optimize import least_squares
 
 from fabkit.core.arrays import Floats
@@ -176,6 +177,22 @@ def find_minima(
     return state.minima
 
 
+def envelope_minima(residuals: Residuals, grid: Floats, count: int) -> list[Floats]:
+    """Return up to `count` points at which the residuals' envelope has a minimum, starting from a grid.
+
+    `grid` has shape (rows, columns, parameters). Its lowest local minima are refined on ever finer envelopes.
+    """
+    coarse, *finer = _ENVELOPE_WINDOWS[1:]
+    costs = np.array([[np.mean(_envelope(residuals, coarse, point) ** 2) for point in row] for row in grid])
+    is_minimum = costs == minimum_filter(costs, 3)
+    points = list(grid[is_minimum][np.argsort(costs[is_minimum], kind="stable")[:count]])
+    for windows in finer:
+        points = [
+            minimize_locally(partial(_envelope, residuals, windows), one, 1e-2, 10).point for one in points
+        ]
+    return points
+
+
 def quasirandom_points(size: int) -> Iterator[Floats]:
     """Yield Roberts's low-discrepancy sequence, which fills a cube of `size` dimensions evenly at any length.
 
@@ -261,7 +278,7 @@ class _SearchState:
         """Minimise ever finer envelopes from `point`, and then descend on the full residuals."""
         for windows in _ENVELOPE_WINDOWS:
             if not self.is_exhausted:
-                point = minimize_locally(partial(self.envelope, windows), point, 1e-2, 10).point
+                point = minimize_locally(partial(_envelope, self.residuals, windows), point, 1e-2, 10).point
         self.descend(point)
 
     def restart(self, point: Floats, max_points: int) -> Minimum | None:
@@ -272,15 +289,10 @@ class _SearchState:
         """
         for windows in _ENVELOPE_WINDOWS[:2]:
             if not self.is_exhausted:
-                point = minimize_locally(partial(self.envelope, windows), point, 3e-2, 6).point
+                point = minimize_locally(partial(_envelope, self.residuals, windows), point, 3e-2, 6).point
         for axis in self.generator.permutation(np.eye(len(point))):
             point = next((dip.point for dip in self.scan(point, axis, max_points)), point)
         return None if self.is_exhausted else self.descend(point)
-
-    def envelope(self, windows: int, point: Floats) -> Floats:
-        """Return the averages of the residuals under this many overlapping Hann windows."""
-        residuals = self.residuals(point)
-        return np.asarray(_hann_windows(len(residuals), windows) @ residuals)
 
     def directions(self, point: Floats) -> list[Floats]:
         """Return the directions in which to scan from a point.
@@ -334,6 +346,12 @@ class _SearchState:
         padded = np.pad(costs, 1, constant_values=np.inf)
         dips = np.flatnonzero((costs <= padded[:-2]) & (costs < padded[2:]))
         return [Minimum(at(distances[i]), costs[i]) for i in dips[np.argsort(costs[dips], kind="stable")]]
+
+
+def _envelope(residuals: Residuals, windows: int, point: Floats) -> Floats:
+    """Return the averages of the residuals at a point under this many overlapping Hann windows."""
+    values = residuals(point)
+    return np.asarray(_hann_windows(len(values), windows) @ values)
 
 
 @lru_cache(maxsize=8)

@@ -62,3 +62,11 @@ class Model:
 
     parameters: Sequence[Parameter]
     sample: Callable[[Sequence[float]], Samples]
+    scale_bounds: tuple[float, float] = (0.2, 5.0)
+    """The range of a spectrum's free scale factor. The default admits a poor reference, but not a factor so
+    small that the sample would drop out of the fit.
+    """
+    priors: Sequence[int] = ()
+    """The positions of the parameters that have a standard normal prior. Only `refit` accepts them."""
+    noise_std: float = 0.0
+    """The noise of one independent measured point, which weights the priors against the residuals."""

@@ -28,11 +28,6 @@ from fabkit.fitting.baseline import (
 from fabkit.fitting.instrument import Observation, Quadrature
 from fabkit.fitting.model import Model, Samples
 
-SCALE_BOUNDS = 0.2, 5.0
-"""The range of a spectrum's free scale factor. It admits a poor reference, but not a factor so small that the
-sample would drop out of the fit.
-"""
-
 _SEARCH_POINTS = 600
 """The number of points of each spectrum that the global search uses; the final minimisation uses all. The
 value is a heuristic: fewer points are faster, but tell neighbouring fringe orders apart less well.
@@ -118,7 +113,7 @@ class Objective:
         """Return the least-squares factor on each response, or an empty list if the scales are not free."""
         spectra = zip(responses, self.measured, strict=True) if self.free_scale else ()
         factors = [curve @ values / (curve @ curve + 1e-300) for curve, values in spectra]
-        return [float(np.clip(factor, *SCALE_BOUNDS)) for factor in factors]
+        return [float(np.clip(factor, *self.model.scale_bounds)) for factor in factors]
 
     def signals(self, responses: Sequence[Floats], scales: Sequence[float] = ()) -> list[Floats]:
         """Return the signal that each response would give, with the given `scales` or else the best."""
@@ -130,11 +125,13 @@ class Objective:
         """Return the measured minus the simulated values of all the spectra, concatenated and finite.
 
         Every residual is `_PENALTY_RESIDUAL` if the sample at `point` cannot exist or cannot be solved.
-        `scales` are fixed scale factors, which replace the least-squares ones.
+        `scales` are fixed scale factors, which replace the least-squares ones. Each parameter with a prior
+        adds one residual at the end.
         """
-        measured = np.concatenate(self.measured)
+        prior = self.model.noise_std * self.values(point)[list(self.model.priors)]
+        measured = np.concatenate([*self.measured, np.zeros(len(prior))])
         try:
-            simulated = np.concatenate(self.signals(self.responses(point), scales))
+            simulated = np.concatenate([*self.signals(self.responses(point), scales), prior])
         except (InputError, np.linalg.LinAlgError):
             return np.full(len(measured), _PENALTY_RESIDUAL)
         return np.asarray(np.nan_to_num(measured - simulated, nan=_PENALTY_RESIDUAL).clip(-1e7, 1e7))

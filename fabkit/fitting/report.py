@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.fitting.comparison import Comparison, Difference, MainBand
+from fabkit.fitting.comparison import BandPair, Comparison, Difference, MainBand
 from fabkit.fitting.diagnosis import UNCONVERGED, Estimate, diagnose
 from fabkit.fitting.fit import SCALE_PREFIX, Fit
 from fabkit.fitting.instrument import Observation
@@ -96,15 +96,18 @@ def _present_colors(comparison: Comparison, label: str) -> Presentation:
     return present_compared_colors(measured, simulated, label)
 
 
-def present_fit(fit: Fit, *derived: Presentation, drawn: Curves | None = None) -> Presentation:
+def present_fit(
+    fit: Fit, *derived: Presentation, drawn: Curves | None = None, band_pairs: Sequence[BandPair] = ()
+) -> Presentation:
     """Return the presentation of a fit.
 
     `derived` holds the presentations of quantities that are computed from the fitted parameters, such as
     optical thicknesses. They are placed after the parameters.
     """
-    comparison = Comparison(fit.observations, fit.simulated, baselines=fit.baselines)
+    comparison = Comparison(fit.observations, fit.simulated, baselines=fit.baselines, band_pairs=band_pairs)
+    shown = _without_priors(fit)
     rms, notices = rms_readout(fit.rms, "RMS misfit"), list(diagnose(fit))
-    summary = sum(derived, Presentation(headline={"rms": rms}, notices=notices) + present_parameters(fit))
+    summary = sum(derived, Presentation(headline={"rms": rms}, notices=notices) + present_parameters(shown))
     codes = {notice.code for notice in notices}
     finding = f"{summary.finding.removesuffix('.')}, with a misfit of {rms} RMS."
     if "poor-fit" in codes:
@@ -114,6 +117,18 @@ def present_fit(fit: Fit, *derived: Presentation, drawn: Curves | None = None) -
     compared = present_comparison(comparison, "fitted", drawn)
     colors = {key: readout for key, readout in compared.headline.items() if key not in _TOTALS}
     return summary + replace(compared, headline=colors, finding=finding)
+
+
+def _without_priors(fit: Fit) -> Fit:
+    """Return a copy for listing the parameters, without those that have priors and mean nothing singly."""
+    kept = np.delete(np.arange(len(fit.parameters)), list(fit.model.priors))
+    uncertainty = replace(
+        fit.uncertainty,
+        covariance=fit.uncertainty.covariance[np.ix_(kept, kept)],
+        undetermined=fit.uncertainty.undetermined[kept],
+    )
+    parameters = [fit.parameters[position] for position in kept]
+    return replace(fit, parameters=parameters, values=fit.values[kept], uncertainty=uncertainty)
 
 
 def present_parameters(fit: Estimate) -> Presentation:

@@ -12,6 +12,7 @@ from fabkit.report.colors import ColorKeys
 from fabkit.report.records import Record
 
 FITTED_SPEC_FILE = "fitted.toml"
+CORRECTED_SPEC_FILE = "corrected.toml"
 
 
 class BandRecord(Record):

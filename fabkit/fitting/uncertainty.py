@@ -87,7 +87,7 @@ def correlation_length(residuals: Floats) -> float:
     return float(1 + 2 * correlation[: np.argmax(correlation <= 0)].sum())
 
 
-def sandwich_covariance(jacobian: Floats, residuals: Sequence[Floats]) -> Uncertainty:
+def sandwich_covariance(jacobian: Floats, residuals: Sequence[Floats], prior_std: float = 0.0) -> Uncertainty:
     """Return the sandwich estimate of the covariance, J⁺ diag(v) J⁺ᵀ.
 
     The Jacobian J has shape (all points, parameters), J⁺ is its pseudoinverse, and `residuals` holds one
@@ -95,26 +95,30 @@ def sandwich_covariance(jacobian: Floats, residuals: Sequence[Floats]) -> Uncert
     estimator), which is valid however the noise varies along a spectrum. If a parameter rests on a few
     points, their squares estimate the variance poorly, so v is shrunk towards the mean of its neighbours. It
     is then multiplied by the spectrum's correlation length.
+
+    Any rows of J beyond the measured points are Gaussian priors, whose residuals have the known standard
+    deviation `prior_std`.
     """
+    sizes = [len(part) for part in residuals]
+    points = sum(sizes)
     # A column whose RMS is under 1e-7 is rounding error: that parameter has no effect.
     norms = np.linalg.norm(jacobian, axis=0)
     norms = np.where(norms > 1e-7 * np.sqrt(len(jacobian)), norms, np.inf)
     left, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
     kept = singular > _RANK_TOLERANCE * singular[0]
     pseudoinverse = (right[kept].T / singular[kept]) @ left[:, kept].T / norms[:, None]
-    leverage = (left[:, kept] ** 2).sum(axis=1)
+    leverage = (left[:points, kept] ** 2).sum(axis=1)
     # A parameter is undetermined if over 1% of its unit vector lies in the null space.
     undetermined = (right[~kept] ** 2).sum(axis=0) > 1e-4
 
     # The effective number of points on which a parameter rests is (Σ w)² / Σ w². The smallest is used.
-    w = pseudoinverse**2
+    w = pseudoinverse[:, :points] ** 2
     support = np.min((w.sum(axis=1) ** 2 + 1e-300) / ((w**2).sum(axis=1) + 1e-300 / len(jacobian)))
     # The correction for leverage is limited to a factor of 10.
     local = (np.concatenate(residuals) / np.maximum(1 - leverage, 0.1)) ** 2
-    sizes = [len(part) for part in residuals]
     parts = np.split(local, np.cumsum(sizes)[:-1])
     pooled = np.concatenate([ndimage.uniform_filter1d(part, _VARIANCE_WINDOW).clip(0) for part in parts])
     inflation = tuple(correlation_length(part) for part in residuals)
     variance = (support * local + _POOLED_WEIGHT * pooled) / (support + _POOLED_WEIGHT)
-    variance *= np.repeat(inflation, sizes)
+    variance = np.append(variance * np.repeat(inflation, sizes), [prior_std**2] * (len(jacobian) - points))
     return Uncertainty((pseudoinverse * variance) @ pseudoinverse.T, undetermined, inflation)

@@ -7,6 +7,7 @@ is one that is not porous, and a `Free` value is a number that a fit or a search
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, Notice
@@ -21,6 +22,7 @@ from fabkit.spec.material import (
     Dense,
     Doped,
     Free,
+    HostCorrection,
     Material,
     Porous,
     Rayleigh,
@@ -73,9 +75,18 @@ def porous_indices(material: Porous, porosity: Floats, wavelength_nm: Floats) ->
     """
     oxidized = value_of(material.oxidized)
     host, pores = index_of(material.host, wavelength_nm), index_of(material.pores, wavelength_nm)
+    if material.host_correction:
+        n_factor, k_factor = host_factors(material.host_correction, wavelength_nm)
+        host = n_factor * host.real + 1j * k_factor * host.imag
     oxide = index_of("SiO2", wavelength_nm) if oxidized else None
     index = porous_index(material.mixing, porosity[:, None], host, pores, oxidized, oxide)
     return np.asarray(index + 1j * rayleigh_k(material.rayleigh, wavelength_nm))
+
+
+def host_factors(correction: HostCorrection, wavelength_nm: Floats) -> Floats:
+    """Return the factors on a host's n and on its k, with shape (2, wavelengths)."""
+    x = np.interp(1 / wavelength_nm, 1 / np.array(correction.range_nm[::-1]), (-1, 1))
+    return np.exp([legendre.legval(x, series) for series in (correction.log_n, correction.log_k)])
 
 
 def rayleigh_k(rayleigh: Rayleigh | None, wavelength_nm: Floats) -> Floats:

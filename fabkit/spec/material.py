@@ -61,6 +61,7 @@ MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM = 1e-2, 1e9
 """The accepted range of a wavelength, from X-rays to one metre. It only guards against absurd input."""
 MAX_THICKNESS_NM = 1e9
 """The largest accepted thickness of a layer, which is one metre."""
+_MAX_SERIES_TERMS = 20
 _LOSS_ADVICE = "Loss is n + ik with k ≥ 0."
 
 Wavelength = Annotated[Positive, Field(ge=MIN_WAVELENGTH_NM, le=MAX_WAVELENGTH_NM)]
@@ -324,6 +325,29 @@ def check_oxidized_host(oxidized: float, host: object) -> None:
         raise ValueError(f"oxidized applies to silicon, and the host is {host}. Remove one of them.")
 
 
+class HostCorrection(SpecModel):
+    """A smooth correction of the tabulated n and k of a porous film's host, as `calibrate` and `fit` find it.
+
+    Each list holds the coefficients of a Legendre series in the wavenumber, which is scaled to run from −1 at
+    the long end of the range to 1 at its short end.
+    """
+
+    range_nm: tuple[Wavelength, Wavelength]
+    """The range of the series. Beyond it, the correction keeps its value at the nearer end."""
+    log_n: Annotated[Numbers, all_within(-0.2, 0.2)]
+    """The series for the logarithm of the factor on n. `[0.005]` raises n by 0.5% everywhere."""
+    log_k: Annotated[Numbers, all_within(-20, 20)]
+    """The series for the logarithm of the factor on k."""
+
+    @model_validator(mode="after")
+    def _check_series(self) -> Self:
+        if self.range_nm[0] >= self.range_nm[1]:
+            raise ValueError("range_nm is a range. Give its short end first, and then a longer one.")
+        if not all(0 < len(series) <= _MAX_SERIES_TERMS for series in (self.log_n, self.log_k)):
+            raise ValueError(f"log_n and log_k each take 1 to {_MAX_SERIES_TERMS} coefficients.")
+        return self
+
+
 class Porous(SpecModel):
     """A porous film as an effective medium."""
 
@@ -339,6 +363,8 @@ class Porous(SpecModel):
     """The share of the silicon turned to silica, which takes 2.27 times its volume."""
     rayleigh: Rayleigh | None = None
     """Scattering loss."""
+    host_correction: HostCorrection | None = None
+    """A correction of the host's tabulated n and k."""
 
     @model_validator(mode="after")
     def _check_oxidation(self) -> Self:

@@ -25,7 +25,7 @@ from fabkit.spec.base import (
     SpecModel,
     Stored,
 )
-from fabkit.spec.material import Dense, Mixing, Rayleigh, check_oxidized_host
+from fabkit.spec.material import Dense, HostCorrection, Mixing, Rayleigh, check_oxidized_host
 
 MAX_CALIBRATION_ROWS = 1000
 """The most rows of a calibration, which is far more than a laboratory measures."""
@@ -153,6 +153,8 @@ class Process(Stored):
     """The effective-medium rule that the calibration's porosities belong to."""
     host: Dense | None = None
     """The wafer, and so the film's skeleton. The default is undoped silicon, or that of a stack's layers."""
+    host_correction: HostCorrection | None = None
+    """A correction of the host's n and k within the film. It is written if the fitted spectra require it."""
     oxidized: Fraction = 0.0
     """The share of the silicon that is oxidised after the etch. Designs aim at the oxidised film."""
     rayleigh: Rayleigh | None = None
@@ -229,6 +231,7 @@ class Process(Stored):
             raise ValueError('a porosity belongs to a mixing rule. Add mixing = "..." beside name.')
         porosity_keys = {
             "host": self.host,
+            "host_correction": self.host_correction,
             "oxidized": self.oxidized,
             "max_porosity": self.max_porosity,
             "drift.porosity_shift": self.drift and self.drift.porosity_shift,

@@ -250,7 +250,10 @@ def test_the_real_layer_shows_what_each_rule_makes_of_it(samples):
         {"current_density_ma_cm2": 20, "time_s": 60, "thickness_nm": 1000, "porosity": 0.6},
     ]
     reference = {"reference": files / "single-layer-reference.txt", "reference_material": "Si"}
-    result = fabkit.calibrate(runs, range_nm=(450, 900), angle_deg=5, **reference)
+    rough = fabkit.calibrate(runs, range_nm=(450, 900), angle_deg=5, **reference)
+    assert (rough.process.mixing, "nuisance-fitted" in codes(rough)) == ("looyenga", True)
+    assert rough.runs[0].rms < 0.012 and rough.runs[0].thickness_nm == pytest.approx(3382, rel=0.02)
+    result = fabkit.calibrate(runs, range_nm=(450, 900), angle_deg=5, ideal_model=True, **reference)
     rules = {one.mixing: one for one in result.mixing_rules}
     assert result.process.mixing == "looyenga"
     assert (rules["looyenga"].rms, rules["looyenga"].thickness_nm) == pytest.approx((0.030, 3382), rel=0.02)

@@ -26,6 +26,7 @@ from fabkit.etch.calibrate.wafers import (
     measure_wafers,
     possible_rules,
     try_rules,
+    with_fitted_host,
 )
 from fabkit.etch.calibration import load_process
 from fabkit.report.presentation import Presentation
@@ -43,6 +44,7 @@ def calibrate(
     process: AnyProcess | None = None,
     free_scale: bool = False,
     baseline: bool = False,
+    ideal_model: bool = False,
     name: str = "calibrated",
     **options: Unpack[FileOptions],
 ) -> CalibrationResult:
@@ -50,11 +52,19 @@ def calibrate(
 
     `runs` is a list of `models.Run`, a dictionary with an array for each of their keys, or the path of a
     table. `mixing` defaults to the rule that fits best. An earlier `process` lends its other settings, and
-    its host is the default `substrate`, which is otherwise silicon. `free_scale` and `baseline` are those of
-    `fit`. `options` are those of `Measurement.read`, for spectra that are given as paths.
+    its host is the default `substrate`, which is otherwise silicon. `free_scale`, `baseline` and
+    `ideal_model` are those of `fit`. `options` are those of `Measurement.read`, for spectra given as paths.
     """
     return calibration_task(
-        runs, lambda count: [options] * count, mixing, substrate, process, free_scale, baseline, name
+        runs,
+        lambda count: [options] * count,
+        mixing,
+        substrate,
+        process,
+        free_scale,
+        baseline,
+        ideal_model,
+        name,
     ).run()
 
 
@@ -66,6 +76,7 @@ def calibration_task(
     process: AnyProcess | None,
     free_scale: bool,
     baseline: bool,
+    ideal_model: bool,
     name: str,
 ) -> Task[CalibrationResult]:
     """Read and check the inputs of `calibrate`, and return the work that remains.
@@ -83,10 +94,16 @@ def calibration_task(
         kind="stack", substrate=host if substrate is None else parse_material("substrate", substrate)
     )
     run_list = list_runs(runs)
-    layer = SingleLayer(media, possible_rules(run_list.runs, requested_rule)[0], host, free_scale)
+    layer = SingleLayer(
+        media, possible_rules(run_list.runs, requested_rule)[0], host, free_scale, ideal_model
+    )
     # Only the test layer's materials matter here, so its porosity and thickness are placeholders.
     observed = observe_runs(run_list, file_options, layer.sample([0.5, 1.0]), baseline)
-    rules, measured = possible_rules(observed.runs, requested_rule), [run for run in observed.spectra if run]
+    rules = possible_rules(observed.runs, requested_rule)
+    by_current = sorted(
+        zip(observed.runs, observed.spectra, strict=True), key=lambda run: run[0].current_density
+    )
+    measured = [spectra for _, spectra in by_current if spectra]
 
     def work() -> tuple[CalibrationOutcome, Presentation]:
         trials = (
@@ -95,10 +112,11 @@ def calibration_task(
             else []
         )
         rule, rule_notices = choose_rule(rules, trials, requested_rule)
-        wafers, wafer_notices = measure_wafers(observed.runs, observed.spectra, replace(layer, mixing=rule))
-        spectra = [spectrum for wafer in measured for spectrum in wafer]
+        fitted = with_fitted_host(replace(layer, mixing=rule), measured)
+        wafers, wafer_notices = measure_wafers(observed.runs, observed.spectra, fitted)
+        spectra = [spectrum for wafer in observed.spectra for spectrum in wafer]
         notices = [*notices_of(spectra), *rule_notices, *wafer_notices, *observed.notices]
-        calibrated = calibrate_process(wafers, rule, notices, name, run_list.name, earlier)
+        calibrated = calibrate_process(wafers, fitted, notices, name, run_list.name, earlier)
         return calibrated, present_calibration(calibrated, name) + present_rules(trials, rule)
 
     inputs = [*input_files((process_source, media)), *observed.files]

@@ -6,6 +6,7 @@ displacement of the fabricated sidewalls. A *replay* is the film computed from a
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fabkit.api.fits.angle_scans import MeasuredScans, are_angle_scans
@@ -50,12 +51,15 @@ def fit(
     free_scale: bool = False,
     field: Labels = None,
     baseline: bool = False,
+    ideal_model: bool = False,
 ) -> FitResult:
     """Fit a spec's `Free` numbers and a chip's edge error; or, for a film with none, the errors of its etch.
 
-    The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum.
+    The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum. The fit of an
+    etch allows for the spectrometer's gain and resolution, the film's roughness and errors in its host's n
+    and k wherever the data require them, unless `ideal_model` is set.
     """
-    return fitting_task(spec, measurements, field, free_scale, baseline).run()
+    return fitting_task(spec, measurements, field, free_scale, baseline, ideal_model).run()
 
 
 def comparison_task(
@@ -68,12 +72,24 @@ def comparison_task(
 
 
 def fitting_task(
-    spec: Specs, measurements: Measurements, field: Labels, free_scale: bool, baseline: bool
+    spec: Specs,
+    measurements: Measurements,
+    field: Labels,
+    free_scale: bool,
+    baseline: bool,
+    ideal_model: bool,
 ) -> Task[FitResult]:
     """Read and check the inputs of `fit`, and return the work that remains."""
     measured = _open_inputs(spec, measurements, field, baseline)
     title = f"Fit: {measured.spec.title}"
-    return Task(FitResult, title, measured.spec, measured.inputs, lambda: measured.fit(free_scale))
+    if not ideal_model:
+        return Task(FitResult, title, measured.spec, measured.inputs, lambda: measured.fit(free_scale))
+    if not (isinstance(measured, MeasuredFilm) and measured.fits_etch):
+        raise InputError(
+            f"{option('ideal_model')} applies to the fit of an etch. This fit varies only the numbers that "
+            "the spec frees, so leave it out."
+        )
+    return Task(FitResult, title, measured.spec, measured.inputs, partial(measured.fit, free_scale, True))
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -6,6 +6,7 @@ corrected spectrum together with the optical setup to simulate.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from fabkit.api.measurements.measurement import Measurement
 from fabkit.api.measurements.observations import (
@@ -18,13 +19,15 @@ from fabkit.api.measurements.observations import (
 from fabkit.core.files import InputFile
 from fabkit.etch.designs.expected import ExpectedFilm, FilmDesign, expected_film
 from fabkit.etch.designs.fit import FilmFit, fit_design, present_film_fit
-from fabkit.films.measured_report import present_resonance_pairs
+from fabkit.films.measured_bands import pair_bands
+from fabkit.films.measured_report import present_band_pairs, present_resonance_pairs
 from fabkit.films.measured_resonances import pair_resonances
 from fabkit.fitting import comparison
 from fabkit.fitting.instrument import Observation, Setup
 from fabkit.fitting.report import present_comparison
 from fabkit.report.folder import copy_names
 from fabkit.report.presentation import Presentation
+from fabkit.search.parameters import free_parameters
 from fabkit.spectra.choices import WavelengthRange
 
 
@@ -57,21 +60,39 @@ class MeasuredFilm:
         measured = (file for measurement in self._measurements for file in measurement._input_files())
         return [*(self._design.stored_files or ()), *measured]
 
+    @property
+    def fits_etch(self) -> bool:
+        """Whether a fit varies the errors of an etch, and not the spec's free numbers."""
+        return self.spec.kind == "reflector" or bool(self.spec.etch and not free_parameters(self.spec))
+
     def compare(self) -> tuple[comparison.Comparison, Presentation]:
         """Return the comparison of the measured spectra with the expected film's, and its presentation."""
         film, observations, notices = self._observe()
-        compared = comparison.compare(film.sample, observations)
-        resonances = present_resonance_pairs(pair_resonances(film.sample, compared))
-        return compared, present_comparison(compared) + resonances + notices
+        compared, features = self._compare_features(film, observations, is_fit=False)
+        return compared, present_comparison(compared) + features + notices
 
-    def fit(self, free_scale: bool) -> tuple[FilmFit, Presentation]:
+    def fit(self, free_scale: bool, ideal_model: bool = False) -> tuple[FilmFit, Presentation]:
         """Return the fit of the film to the measured spectra, and its presentation.
 
-        `free_scale` also fits a constant factor on each spectrum.
+        `free_scale` also fits a constant factor on each spectrum, and `ideal_model` keeps nuisance
+        parameters out of the fit of an etch.
         """
         film, observations, notices = self._observe()
-        film_fit = fit_design(self._design, film, observations, free_scale)
-        return film_fit, present_film_fit(film_fit, copy_names(self.spec, self.inputs)) + notices
+        film_fit = fit_design(self._design, film, observations, free_scale, ideal_model)
+        features = Presentation()
+        if film.nominal_etch:
+            features = replace(self._compare_features(film, observations, is_fit=True)[1], outcome="")
+        return film_fit, features + present_film_fit(film_fit, copy_names(self.spec, self.inputs)) + notices
+
+    def _compare_features(
+        self, film: ExpectedFilm, observations: Sequence[Observation], is_fit: bool
+    ) -> tuple[comparison.Comparison, Presentation]:
+        """Return the comparison with the expected film, and the presentation of its bands and resonances."""
+        compared = comparison.compare(film.sample, observations)
+        targets = list(self.spec.targets_by_key.values())
+        compared = replace(compared, band_pairs=pair_bands(film.sample, compared, targets))
+        bands = present_band_pairs(compared.band_pairs, print_single=is_fit)
+        return compared, bands + present_resonance_pairs(pair_resonances(film.sample, compared))
 
     def _observe(self) -> tuple[ExpectedFilm, list[Observation], Presentation]:
         """Return the expected film, the prepared spectra, and a presentation of the notices about both."""

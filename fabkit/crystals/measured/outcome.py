@@ -19,14 +19,12 @@ from fabkit.fitting.devices_report import present_devices
 from fabkit.fitting.features import FeatureFit
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.report import present_fit, present_parameters
-from fabkit.fitting.result import FITTED_SPEC_FILE
+from fabkit.fitting.result import CORRECTED_SPEC_FILE, FITTED_SPEC_FILE
 from fabkit.geometry.from_spec import structure_of
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, values_of
 from fabkit.spec.documents import toml_bytes
 from fabkit.spec.lattice import LatticeSpec
-
-CORRECTED_SPEC_FILE = "corrected.toml"
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from fabkit.core.arrays import Floats, Ints, round_for_output
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.etch.calibrate.runs import group_currents
-from fabkit.etch.calibrate.wafers import NO_MIXING, MeasuredWafer
+from fabkit.etch.calibrate.wafers import NO_MIXING, MeasuredWafer, SingleLayer
 from fabkit.materials.indices import without_file
 from fabkit.spec.documents import validate
 from fabkit.spec.process import Process
@@ -138,18 +138,18 @@ def wafer_points(wafers: Sequence[MeasuredWafer]) -> Floats:
 
 def calibrate_process(
     wafers: Sequence[MeasuredWafer],
-    rule: str,
+    layer: SingleLayer,
     notices: Sequence[Notice],
     name: str,
     source: str,
     earlier: Process | None,
 ) -> CalibrationOutcome:
-    """Return the process that the wafers give under the mixing rule `rule`, unless one of `notices` is unfit.
+    """Return the process that the wafers give under the model `layer`, unless one of `notices` is unfit.
 
     `source` names the table of wafers. The settings of an `earlier` process are kept, except for its
     calibration, its drift and the scatter that is measured anew.
     """
-    level_name = "index" if rule == NO_MIXING else "porosity"
+    level_name = "index" if layer.mixing == NO_MIXING else "porosity"
     if any(notice.unfit for notice in notices):
         return CalibrationOutcome(wafers, level_name, notices)
     usable = [wafer for wafer in wafers if not wafer.has_failed]
@@ -163,12 +163,17 @@ def calibrate_process(
             "layers' depths."
         )
         cautions.append(Notice("drift-dropped", message))
-    process = _build_process(name, origin, rule, level_name, curves, earlier)
+    process = _build_process(name, origin, layer, level_name, curves, earlier)
     return CalibrationOutcome(wafers, level_name, [*cautions, *notices], curves, process)
 
 
 def _build_process(
-    name: str, origin: str, rule: str, level_name: str, curves: CalibrationCurves, earlier: Process | None
+    name: str,
+    origin: str,
+    layer: SingleLayer,
+    level_name: str,
+    curves: CalibrationCurves,
+    earlier: Process | None,
 ) -> Process:
     """Return a validated process with the new curves and scatter, and the other settings of `earlier`.
 
@@ -183,11 +188,13 @@ def _build_process(
     scatter |= {key: value for key, value in earlier_scatter.items() if key in ("drift", "timing_s")}
     keys = "current_density_ma_cm2", level_name, "rate_nm_s"
     rows = zip(curves.current_density, curves.level, curves.rate_nm_s, strict=True)
+    is_porous = layer.mixing != NO_MIXING
     data |= {
         "name": name[:200],
         "origin": origin,
-        "mixing": None if rule == NO_MIXING else rule,
-        "host": without_file(earlier.host) if earlier and earlier.host and rule != NO_MIXING else None,
+        "mixing": layer.mixing if is_porous else None,
+        "host_correction": layer.host_correction,
+        "host": without_file(earlier.host) if earlier and earlier.host and is_porous else None,
         "scatter": scatter or None,
         "calibration": [dict(zip(keys, map(round_for_output, row), strict=True)) for row in rows],
     }

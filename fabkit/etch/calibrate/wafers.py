@@ -10,6 +10,7 @@ notice marked `unfit` prevents the calibration from being written.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,16 +20,24 @@ from fabkit.core.progress import tracked
 from fabkit.etch.calibrate.runs import EtchRun, has_enough_runs, skipped_run_notice
 from fabkit.films.graded import MaterialFamily
 from fabkit.films.layers import PlainLayer
+from fabkit.films.nuisance import (
+    HostUncertainty,
+    imperfections,
+    nuisance_notices,
+    rounded_correction,
+    with_imperfections,
+)
 from fabkit.films.orders import fit_film
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import diagnose, has_failed, on_bounds
+from fabkit.fitting.diagnosis import diagnose, is_poor, on_bounds
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT, NEARBY, Effort
-from fabkit.fitting.model import Model
+from fabkit.fitting.nuisance import NestedModels, PooledPriors, Values
+from fabkit.fitting.uncertainty import is_white
 from fabkit.search.parameters import Parameter
 from fabkit.spec.light import FilmSpec
-from fabkit.spec.material import Dense, Material, Porous
+from fabkit.spec.material import Dense, HostCorrection, Material, Porous
 
 NO_MIXING = "none"
 _THICKNESS_BOUNDS_NM = (10.0, 200_000.0)
@@ -57,7 +66,7 @@ MIXING_RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
 _TRIAL_WAFERS = 3
 """The maximum number of wafers on which the rules are compared.
 
-Each costs one fit for every rule. Three sample the start, the middle and the end of the table.
+Each costs one fit for every rule. Three sample the lowest, a middle and the highest current density.
 """
 _DECISIVE_CHI_SQUARE = 10.0
 """A rule whose χ² exceeds the best rule's by this much does not tie with it.
@@ -80,33 +89,69 @@ _RATE_TOLERANCE = 0.01
 
 @dataclass(frozen=True)
 class SingleLayer:
-    """The model of one test layer on the substrate of `media`. `free_scale` fits each spectrum's gain."""
+    """The model of one test layer on the substrate of `media`.
+
+    Each spectrum's gain, the layer's roughness and the spectral resolution are fitted if the data require
+    them, unless `ideal_model` is set. `free_scale` always fits the gain.
+    """
 
     media: FilmSpec
     mixing: str
     host: Dense = "Si"
     free_scale: bool = False
+    ideal_model: bool = False
+    host_correction: HostCorrection | None = None
 
     def material(self, level: float) -> Material:
         """Return the layer's material at this porosity, or the index itself under `NO_MIXING`."""
         if self.mixing == NO_MIXING:
             return level
-        return Porous.model_validate({"porosity": level, "mixing": self.mixing, "host": self.host})
+        return Porous.model_validate(
+            {
+                "porosity": level,
+                "mixing": self.mixing,
+                "host": self.host,
+                "host_correction": self.host_correction,
+            }
+        )
 
     def sample(self, values: Sequence[float]) -> FilmSample:
         """Return the sample for `values`, which are the level and the thickness in nm."""
         return FilmSample(self.media, (PlainLayer(self.material(values[0]), values[1], "layer"),))
 
-    def fit(self, observations: Sequence[Observation], effort: Effort = NEARBY) -> Fit:
-        """Return the fit to the spectra, whose first two values are the level and the thickness in nm."""
+    def fit(
+        self,
+        observations: Sequence[Observation],
+        effort: Effort = NEARBY,
+        host: HostUncertainty | None = None,
+    ) -> Fit:
+        """Return the fit to the spectra, whose first two values are the level and the thickness in nm.
+
+        With `host`, the host's n and k are fitted too if the residuals show structure, and no nuisance
+        parameter is then removed.
+        """
         name = "index" if self.mixing == NO_MIXING else "porosity"
         bounds = _INDEX_BOUNDS if self.mixing == NO_MIXING else _POROSITY_BOUNDS
         parameters = [
             Parameter((name,), sum(bounds) / 2, *bounds),
             Parameter(("layer.thickness_nm",), _START_NM, *_THICKNESS_BOUNDS_NM, name="thickness_nm"),
         ]
-        model = Model(parameters, self.sample)
-        return fit_film(model, observations, free_scale=self.free_scale, effort=effort)
+
+        def sample(values: Values) -> FilmSample:
+            layer = replace(self, host_correction=host.correction(values)) if host else self
+            return with_imperfections(layer.sample([values[name], values["thickness_nm"]]), values)
+
+        models = NestedModels(sample, observations, self.free_scale, self.ideal_model)
+        optional = [] if self.ideal_model else imperfections(observations)
+        # The lower interface's roughness damps the fringes most, so it is part of the search.
+        searched = models.model([*parameters, *optional[:1]])
+        fit = fit_film(searched, observations, free_scale=models.has_gain, effort=effort)
+        if not optional:
+            return fit
+        full = models.refit(fit, [*parameters, *optional])
+        if host and self.mixing != NO_MIXING and not (is_poor(full) or all(map(is_white, full.residuals))):
+            return models.refit_with_priors(full, host.parameters)
+        return models.without_insignificant(full, [[one] for one in optional])
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +170,33 @@ class MeasuredWafer:
 
     @property
     def has_failed(self) -> bool:
-        """Whether the fit explains too little of the data, ends on a bound, or cannot fix the thickness."""
-        if self.fit is None:
-            return False
-        error = self.fit.stderr[1] / self.thickness_nm
-        return bool(has_failed(self.fit) or on_bounds(self.fit)[:2].any() or not error < _MAX_RELATIVE_ERROR)
+        """Whether the model does not explain the wafer, which is then left out of the calibration."""
+        return self.fit is not None and is_unexplained(self.fit)
+
+
+def with_fitted_host(layer: SingleLayer, wafers: Sequence[Sequence[Observation]]) -> SingleLayer:
+    """Return the layer with any correction of its host's n and k that a few wafers jointly require."""
+    if layer.ideal_model or layer.mixing == NO_MIXING or not wafers:
+        return layer
+    chosen = [wafers[position] for position in _spread_order(len(wafers))[:_TRIAL_WAFERS]]
+    host = HostUncertainty.of([one for spectra in chosen for one in spectra])
+    fits = [layer.fit(spectra, DESCENT, host) for spectra in tracked("Fitting the wafer's n and k", chosen)]
+    values = PooledPriors.of([fit for fit in fits if not is_unexplained(fit)]).values
+    return replace(layer, host_correction=rounded_correction(host.correction(values)))
+
+
+def _spread_order(count: int) -> list[int]:
+    """Return the positions of `count` wafers, starting with a few spread evenly through the table."""
+    return list(
+        dict.fromkeys([*np.linspace(0, count - 1, _TRIAL_WAFERS).round().astype(int).tolist(), *range(count)])
+    )
+
+
+def is_unexplained(fit: Fit) -> bool:
+    """Return whether a single layer's fit is poor, ends on a bound, or cannot fix the thickness."""
+    return bool(
+        is_poor(fit) or on_bounds(fit).any() or not fit.stderr[1] < _MAX_RELATIVE_ERROR * fit.values[1]
+    )
 
 
 def measure_wafers(
@@ -147,7 +214,9 @@ def measure_wafers(
         else:
             wafers.append(MeasuredWafer(run, _stated_level(run, layer), run.thickness_nm or 0.0))
     can_skip = has_enough_runs([wafer.run for wafer in wafers if not wafer.has_failed], len(wafers))
-    return wafers, [notice for wafer in wafers for notice in _fit_notices(wafer, can_skip)]
+    notices = [notice for wafer in wafers for notice in _fit_notices(wafer, can_skip)]
+    used = [wafer.fit for wafer in wafers if wafer.fit and not wafer.has_failed]
+    return wafers, [*notices, *nuisance_notices(used, layer.free_scale, bool(layer.host_correction))]
 
 
 def _stated_level(run: EtchRun, layer: SingleLayer) -> float:
@@ -205,6 +274,21 @@ class RuleTrial:
         """The RMS residual, averaged in quadrature over the wafers."""
         return float(np.sqrt(np.mean([fit.rms**2 for fit in self.fits])))
 
+    @cached_property
+    def host_chi_square(self) -> float:
+        """The χ² of the one correction of the host's n and k that the wafers need together.
+
+        A wrong rule can imitate one wafer with an error in the host's dispersion, but needs another error at
+        each porosity.
+        """
+        return PooledPriors.of(self.fits).chi_square
+
+    @property
+    def misfit(self) -> float:
+        """The RMS residual, raised to account for `host_chi_square`. The rules are ranked by it."""
+        points = sum(fit.independent_points for fit in self.fits)
+        return self.rms * float(np.sqrt(1 + self.host_chi_square / points))
+
     @property
     def thickness_nm(self) -> float:
         """The mean fitted thickness of the wafers."""
@@ -245,20 +329,22 @@ def try_rules(
 ) -> list[RuleTrial]:
     """Return a trial of each rule, in the order of `rules`, fitting wafers until one is clearly best.
 
-    `wafers` holds the spectra of each wafer. If the user has chosen the rule (`is_chosen`), one wafer
-    suffices. A wafer that no rule fits is skipped, and one additional wafer may be tried in its place. The
-    list is empty if none fits.
+    `wafers` holds the spectra of each wafer, by ascending current density. If the user has chosen the rule
+    (`is_chosen`), one wafer suffices. A wafer that no rule fits is skipped, and one additional wafer may be
+    tried in its place. The list is empty if none fits.
     """
     wafer_count = 1 if is_chosen else _TRIAL_WAFERS
-    spread_out = np.linspace(0, len(wafers) - 1, _TRIAL_WAFERS).round().astype(int).tolist()
-    candidates = list(dict.fromkeys([*spread_out, *range(len(wafers))]))[: wafer_count + 1]
+    candidates = _spread_order(len(wafers))[: wafer_count + 1]
     rows = []
     for position in tracked("Comparing mixing rules", candidates):
-        fits = [replace(layer, mixing=rule).fit(wafers[position], DESCENT) for rule in rules]
-        if all(map(has_failed, fits)):
+        host = HostUncertainty.of(wafers[position])
+        fits = [replace(layer, mixing=rule).fit(wafers[position], DESCENT, host) for rule in rules]
+        if all(map(is_unexplained, fits)):
             continue
         rows.append(fits)
-        best, second, *_ = sorted(fit.rms for fit in fits)
+        best, second, *_ = sorted(
+            RuleTrial(rule, [fit]).misfit for rule, fit in zip(rules, fits, strict=True)
+        )
         if len(rows) == wafer_count or second > _DECISIVE_RMS_RATIO * best:
             break
     return [RuleTrial(rule, fits) for rule, *fits in zip(rules, *rows, strict=True) if fits]
@@ -275,11 +361,11 @@ def choose_rule(
     """
     if not trials:
         return rules[0], list(_untested_rule_notices(rules[0], mixing))
-    best = min(trials, key=lambda trial: trial.rms)
+    best = min(trials, key=lambda trial: trial.misfit)
     chosen, *ties = (trial for trial in trials if _fits_as_well(trial, best))
     figures = f"Each rule's RMS and mean thickness: {', '.join(map(str, trials))}."
     if mixing:
-        if trials[0].rms <= _DECISIVE_RMS_RATIO * best.rms + 1e-4:
+        if trials[0].misfit <= _DECISIVE_RMS_RATIO * best.misfit + 1e-4:
             return mixing, []
         message = f"The rule {mixing!r} fits the spectra worse than {best.rule!r}. {figures}"
         return mixing, [Notice("mixing-fits-worse", message)]
@@ -305,7 +391,10 @@ def _fits_as_well(trial: RuleTrial, best: RuleTrial) -> bool:
         2 * best_fit.independent_points * np.log((fit.rms + 1e-12) / (best_fit.rms + 1e-12))
         for fit, best_fit in zip(trial.fits, best.fits, strict=True)
     )
-    return bool(excess_chi_square < _DECISIVE_CHI_SQUARE and trial.rms <= _TIE_RMS_RATIO * best.rms + 1e-12)
+    excess_chi_square += trial.host_chi_square - best.host_chi_square
+    return bool(
+        excess_chi_square < _DECISIVE_CHI_SQUARE and trial.misfit <= _TIE_RMS_RATIO * best.misfit + 1e-12
+    )
 
 
 def _untested_rule_notices(rule: str, mixing: str | None) -> Iterator[Notice]:

@@ -11,8 +11,8 @@ from dataclasses import replace
 from statistics import median
 
 from fabkit.core.errors import InputError, Notice
-from fabkit.etch.correction import fit_etch
 from fabkit.etch.designs.expected import FilmDesign, expected_film
+from fabkit.etch.fit import fit_etch
 from fabkit.etch.materials import resolve_materials
 from fabkit.films.orders import fit_film
 from fabkit.films.sample import stack_model
@@ -89,7 +89,8 @@ class FitTracker:
         """
         if self._model is None:
             assert self.film.nominal_etch
-            return fit_etch(self.film.nominal_etch, self.film.sample, [observation], self._free_scale).fit
+            nominal, sample = self.film.nominal_etch, self.film.sample
+            return fit_etch(nominal, sample, [observation], self._free_scale, ideal_model=True).fit
         guesses = []
         if self._previous:
             starts = zip(self._model.parameters, self._previous.values.tolist(), strict=False)

@@ -1,0 +1,195 @@
+"""Fitting the systematic errors of an etch to the spectra of a finished film.
+
+A search first finds the errors of the rate and of the *level*, which is the porosity or else the refractive
+index. Local fits then add the blur and the nuisance parameters of `films.nuisance`, and remove whatever the
+spectra do not determine or require.
+
+A spectrum fixes the optical thickness at each depth far better than the index. A drift of the rate and one of
+the level therefore have almost the same effect, and small errors in the wafer's n and k can decide between
+them. Those errors are always part of the fit's uncertainty.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.options import option
+from fabkit.core.threads import serially
+from fabkit.etch.correction import CORRECTED_PROCESS_FILE, NominalEtch
+from fabkit.films.graded import GradedFilm
+from fabkit.films.nuisance import HostUncertainty, imperfections, nuisance_notices, with_imperfections
+from fabkit.films.sample import FilmSample
+from fabkit.fitting.diagnosis import has_failed, is_poor, on_bounds, unconstrained_parameters
+from fabkit.fitting.fit import Fit, fit, search_objective
+from fabkit.fitting.instrument import Observation
+from fabkit.fitting.minima import NEARBY, envelope_minima
+from fabkit.fitting.nuisance import NestedModels, Values, values_by_label
+from fabkit.search.parameters import Parameter
+from fabkit.spec.process import Process
+
+_GRID_SHAPE, _GRID_STARTS = (25, 9), 3
+"""The numbers of rates and of drifts on the search's grid, and how many of its minima are followed.
+
+A step of either moves a band by about 3%, which is within the width of the envelope that they are judged by.
+"""
+_MAX_LEVEL_DRIFT_STDERR = {"porosity": 0.004, "index": 0.015}
+"""The standard error up to which a drift of the level counts as separated from that of the rate.
+
+Either value changes the optical thickness by about 1%, which is a fraction of a typical drift.
+"""
+_DECISIVE_STANDARD_ERRORS = 4.0
+"""A drift this many standard errors from zero is established, however large that error is."""
+_NEGLIGIBLE_DRIFT = 0.005
+"""A smaller drift of the optical thickness gets no warning, since its cause hardly matters."""
+
+
+@dataclass(frozen=True, eq=False)
+class EtchFit:
+    """The fit of an etch's errors, the film with those errors, and the corrected process, if any."""
+
+    fit: Fit
+    film: GradedFilm
+    corrected: Process | None
+    notices: Sequence[Notice]
+
+
+def fit_etch(
+    nominal: NominalEtch,
+    sample: FilmSample,
+    observations: Sequence[Observation],
+    free_scale: bool,
+    ideal_model: bool,
+) -> EtchFit:
+    """Fit the errors of an etch to measured spectra, and return the fit with the corrected process.
+
+    `sample` supplies the media, and the layers beneath the etched film. `free_scale` always fits a gain for
+    each spectrum, and `ideal_model` leaves out every other nuisance parameter. There is no corrected process
+    if the model does not explain the spectra, if the film has no process, or if the corrected values are
+    invalid.
+    """
+    porous = nominal.family.porous
+    host = HostUncertainty.of(observations, porous.host_correction if porous else None)
+
+    def etch_with(values: Values) -> NominalEtch:
+        return nominal.with_host_correction(host.correction(values))
+
+    def sample_with(values: Values) -> FilmSample:
+        return with_imperfections(replace(sample, graded=etch_with(values).etched(values)), values)
+
+    models = NestedModels(sample_with, observations, free_scale, ideal_model)
+    optional, blur = [] if ideal_model else imperfections(observations), nominal.blur_parameter
+    host_terms, slopes = host.parameters if porous else [], nominal.slope_parameters
+    best = _search(models, nominal)
+    # The blur's sublayers or the further parameters may exceed the size limits of a fit.
+    for added in ([*optional, blur], optional):
+        with suppress(InputError):
+            best = models.refit(best, [*nominal.parameters, *added])
+            break
+    if (host_terms or slopes) and not has_failed(best):
+        with suppress(InputError):
+            best = models.refit_with_priors(best, [*host_terms, *slopes])
+    held = []
+    while undetermined := _undetermined(best, nominal):
+        held.append(undetermined)
+        best = models.refit(best, [one for one in best.model.parameters if one != undetermined])
+    # A blur that the process already states is refined, and not tested against zero.
+    terms = [host_terms, slopes, *([one] for one in optional), [] if nominal.family.blur_nm else [blur]]
+    best = models.without_insignificant(best, terms)
+
+    errors, corrected = values_by_label(best), None
+    notices = [
+        *_held_notices(held, best, nominal),
+        *nuisance_notices(
+            [best], free_scale, host.parameters[0].label in errors, _slope_phrases(nominal, errors)
+        ),
+    ]
+    if nominal.process is not None:
+        names = ", ".join(one.measurement.name for one in observations)
+        origin = f"Corrected by a fit of {names} (RMS {best.rms:.2g})."
+        try:
+            _check_explained(best)
+            corrected = etch_with(errors).corrected_process(nominal.process, errors, origin)
+        except InputError as error:
+            notices.append(Notice("no-corrected-process", f"No {CORRECTED_PROCESS_FILE} is written: {error}"))
+    return EtchFit(best, etch_with(errors).etched(errors), corrected, notices)
+
+
+def _search(models: NestedModels, nominal: NominalEtch) -> Fit:
+    """Return the global minimum for the errors of the etch other than the blur.
+
+    The rate and its drift set the optical depth of every layer, and so where the bands lie. A grid of these
+    two therefore gives the starts for a search of the nearby interference orders. The general search, which
+    is several times slower, follows only if that fit is poor.
+    """
+    model, observations = models.model(nominal.parameters), models.observations
+    rate, _, rate_drift, *_ = nominal.parameters
+    objective = search_objective(models.model([rate, rate_drift]), observations, models.has_gain)
+    grid = np.stack(np.meshgrid(*(np.linspace(0, 1, count) for count in _GRID_SHAPE)), axis=-1)
+    guesses = []
+    with serially():
+        for point in envelope_minima(objective.residuals, grid, _GRID_STARTS):
+            found = dict(zip((rate, rate_drift), objective.values(point).tolist(), strict=True))
+            guesses.append([found.get(one, one.start) for one in nominal.parameters])
+    best = fit(model, observations, free_scale=models.has_gain, guesses=guesses, effort=NEARBY)
+    if is_poor(best):
+        best = fit(model, observations, free_scale=models.has_gain, guesses=[best.values.tolist()])
+    return best
+
+
+def _undetermined(best: Fit, nominal: NominalEtch) -> Parameter | None:
+    """Return the first drift, loss or blur that the spectra do not determine, or None.
+
+    The level's drift comes first, and the rate's then stands for both. Correcting that changes no current.
+    """
+    _, _, rate_drift, level_drift, loss = nominal.parameters
+    free = list(best.parameters)
+    if level_drift in free:
+        value, error = abs(best.values[free.index(level_drift)]), best.stderr[free.index(level_drift)]
+        if error > max(_MAX_LEVEL_DRIFT_STDERR[nominal.family.level_name], value / _DECISIVE_STANDARD_ERRORS):
+            return level_drift
+    unconstrained = [one for one, flag in zip(free, unconstrained_parameters(best), strict=True) if flag]
+    known_blur = [nominal.blur_parameter] if nominal.family.blur_nm else []
+    return next((one for one in (rate_drift, loss, *known_blur) if one in unconstrained), None)
+
+
+def _held_notices(held: Sequence[Parameter], best: Fit, nominal: NominalEtch) -> Iterator[Notice]:
+    """Yield a note for each held parameter, or a warning if a significant drift stands for both drifts."""
+    _, _, rate_drift, level_drift, _ = nominal.parameters
+    free, level = list(best.parameters), nominal.family.level_name
+    for parameter in held:
+        if parameter == level_drift and rate_drift in free and not is_poor(best):
+            drift, error = best.values[free.index(rate_drift)], best.stderr[free.index(rate_drift)]
+            if abs(drift) > max(_DECISIVE_STANDARD_ERRORS * error, _NEGLIGIBLE_DRIFT):
+                remedy = "measure the film's depth and its layers in a cross-section micrograph"
+                if nominal.family.porous and len({one.setup.medium for one in best.observations}) == 1:
+                    media = f"{option('medium', 'air')} and {option('medium', 'ethanol')}"
+                    remedy = f"fit the dry spectrum together with one in a liquid, with {media}"
+                yield Notice(
+                    "drifts-indistinct",
+                    f"The drifts of the rate and the {level} cannot be told apart. The spectra fix their "
+                    f"combination, a change of {drift:+.1%} in the optical thickness etched per second at "
+                    "the full depth. rate_drift holds all of it, which suffices to correct this design. To "
+                    f"separate them, {remedy}.",
+                )
+                continue
+        yield Notice(
+            "parameter-held", f"The data do not fix {parameter.label}, so it keeps the design's value."
+        )
+
+
+def _slope_phrases(nominal: NominalEtch, errors: Values) -> list[str]:
+    """Return a phrase that describes how the errors depend on the current, if they do."""
+    rate, level = nominal.slopes(errors)
+    phrase = f"errors that change by {rate:+.1%} in rate and {level:+.3f} in {nominal.family.level_name}"
+    return [f"{phrase} from the lowest to the highest calibrated current"] if rate or level else []
+
+
+def _check_explained(best: Fit) -> None:
+    """Raise InputError if the fit is poor, or if a bound kept one of its parameters from its best value."""
+    if is_poor(best):
+        raise InputError("the fit is too poor.")
+    if bounded := np.flatnonzero(on_bounds(best)).tolist():
+        raise InputError(f"{best.parameters[bounded[0]].label} ended on a bound, so the model does not fit.")
