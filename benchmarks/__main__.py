@@ -7,6 +7,7 @@ from fabkit.core.threads import core_count
 TOPICS = (
     "thin_films",
     "tolerances",
+    "etch_loop",
     "series",
     "omni_filter",
     "bands",

@@ -30,6 +30,12 @@ from fabkit.spec.process import MAX_BLUR_NM, Process
 
 CORRECTED_PROCESS_FILE = "process.toml"
 
+DRIFT_SLOPE = prior_parameter("drift_slope")
+"""The relative change of both drifts across the calibrated currents, since a high current depletes the HF
+faster. Its prior admits anything up to a drift in proportion to the current. A process cannot state it, so it
+serves only to estimate errors.
+"""
+
 _MIN_SLICES = 300
 """The film is cut into at least this many slices, so that a fitted drift can grade a thick layer.
 
@@ -134,12 +140,15 @@ class NominalEtch:
         names = "rate", self.family.level_name
         return np.array([errors.get(f"{PRIOR_PREFIX}{name}_slope", 0) * _SLOPE_STD[name] for name in names])
 
-    def _surface_errors(self, errors: Mapping[str, float], level: Floats) -> tuple[Floats, Floats]:
-        """Return the factor on the rate and the offset of the level, at each nominal surface level."""
+    def _position(self, level: Floats) -> Floats:
+        """Return the distance of each surface level from the film's mean, as a fraction of the calibration."""
         rows = self.process.calibration if self.process else None
         span = rows[-1].level - rows[0].level if rows else 1.0
-        position = (level - np.average(self.level, weights=self.undrifted_nm)) / span
-        rate_change, level_change = np.outer(self.slopes(errors), position)
+        return np.asarray((level - np.average(self.level, weights=self.undrifted_nm)) / span)
+
+    def _surface_errors(self, errors: Mapping[str, float], level: Floats) -> tuple[Floats, Floats]:
+        """Return the factor on the rate and the offset of the level, at each nominal surface level."""
+        rate_change, level_change = np.outer(self.slopes(errors), self._position(level))
         offset = errors.get(f"{self.family.level_name}_offset", 0)
         return errors.get("rate_scale", 1) * (1 + rate_change), offset + level_change
 
@@ -157,7 +166,10 @@ class NominalEtch:
         (level, undrifted), law, family = self._slices, self._drift(errors), self.family
         scale, offset = self._surface_errors(errors, level)
         thickness = np.diff(law.depth(boundaries(undrifted * scale)))
-        level = law.level(level + offset, midpoints(thickness))
+        depth_nm = midpoints(thickness)
+        excess_nm = errors.get(DRIFT_SLOPE.label, 0) * self._position(level) * depth_nm
+        thickness = thickness * np.exp(law.rate_per_nm * excess_nm)
+        level = law.level(level + offset, depth_nm + excess_nm)
         index = family.index(level.clip(*family.level_range))
         blur_nm = errors.get("blur_nm", family.blur_nm)
         return GradedFilm(replace(family, rayleigh=self._rayleigh(errors), blur_nm=blur_nm), index, thickness)

@@ -5,8 +5,8 @@ index. Local fits then add the blur and the nuisance parameters of `films.nuisan
 spectra do not determine or require.
 
 A spectrum fixes the optical thickness at each depth far better than the index. A drift of the rate and one of
-the level therefore have almost the same effect, and small errors in the wafer's n and k can decide between
-them. Those errors are always part of the fit's uncertainty.
+the level therefore have almost the same effect, and small errors in the wafer's n and k, or in how the errors
+depend on the current, can decide between them. Those are always part of the fit's uncertainty.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ import numpy as np
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.core.threads import serially
-from fabkit.etch.correction import CORRECTED_PROCESS_FILE, NominalEtch
+from fabkit.etch.correction import CORRECTED_PROCESS_FILE, DRIFT_SLOPE, NominalEtch
 from fabkit.films.graded import GradedFilm
 from fabkit.films.nuisance import HostUncertainty, imperfections, nuisance_notices, with_imperfections
 from fabkit.films.sample import FilmSample
@@ -88,9 +88,10 @@ def fit_etch(
         with suppress(InputError):
             best = models.refit(best, [*nominal.parameters, *added])
             break
-    if (host_terms or slopes) and not has_failed(best):
+    if nominal.process and not has_failed(best):
         with suppress(InputError):
-            best = models.refit_with_priors(best, [*host_terms, *slopes])
+            full = models.refit_with_priors(best, [*host_terms, *slopes, DRIFT_SLOPE])
+            best = models.without_systematic(full, DRIFT_SLOPE)
     held = []
     while undetermined := _undetermined(best, nominal):
         held.append(undetermined)

@@ -22,6 +22,10 @@ LIMIT_TOLERANCE = 1e-7
 It is larger than the error of converting between porosity and index, and too small to measure.
 """
 
+_MAX_EXTRAPOLATION = 1.25
+"""The multiple of a drift's stated depth beyond which a film gets a warning. A design on a corrected process
+can be a tenth deeper than the film that was fitted, since drift lowers the indices that it may use.
+"""
 _MIN_RELATIVE_RATE = 0.05
 """The fraction of the surface etch rate below which the etch is taken to have stalled.
 
@@ -118,8 +122,8 @@ def film_notices(
             f"of {process.max_porosity:g}. Use a higher index.",
             unfit=True,
         )
-    if process.drift and depth_um > 1.05 * process.drift.depth_um:
-        stalls = bool(1 + calibration.drift.rate_per_nm * 1000 * depth_um < _MIN_RELATIVE_RATE)
+    stalls = bool(1 + calibration.drift.rate_per_nm * 1000 * depth_um < _MIN_RELATIVE_RATE)
+    if process.drift and depth_um > (1.05 if stalls else _MAX_EXTRAPOLATION) * process.drift.depth_um:
         yield Notice(
             "drift-extended",
             f"The film is {depth_um:.4g} µm deep, and the drift is given down to {process.drift.depth_um:g}. "

@@ -131,11 +131,26 @@ class NestedModels:
             return full
         kept = [one for number, one in enumerate(full.model.parameters) if number not in removed]
         fit = self.refit(full, kept, self.has_gain and removed.isdisjoint(gains))
-        rows = [position[one.label] for one in fit.parameters]
-        if full.uncertainty.undetermined[rows].any():
-            return fit
-        covariance = full.uncertainty.covariance[np.ix_(rows, rows)]
-        return replace(fit, uncertainty=replace(fit.uncertainty, covariance=covariance))
+        return _with_errors_of(fit, full, counts_shift=False)
+
+    def without_systematic(self, full: Fit, parameter: Parameter) -> Fit:
+        """Return the fit without a parameter that the result cannot carry, however significant it is.
+
+        The resulting change of each other value is added in quadrature to its error, as a systematic error.
+        """
+        kept = [one for one in full.model.parameters if one != parameter]
+        return _with_errors_of(self.refit(full, kept), full, counts_shift=True)
+
+
+def _with_errors_of(fit: Fit, full: Fit, counts_shift: bool) -> Fit:
+    """Return a fit with the covariance of a fuller one, unless that leaves one of its values undetermined."""
+    labels = [one.label for one in full.parameters]
+    rows = [labels.index(one.label) for one in fit.parameters]
+    if full.uncertainty.undetermined[rows].any():
+        return fit
+    shift = counts_shift * (fit.values - full.values[rows])
+    covariance = full.uncertainty.covariance[np.ix_(rows, rows)] + np.outer(shift, shift)
+    return replace(fit, uncertainty=replace(fit.uncertainty, covariance=covariance))
 
 
 @dataclass(frozen=True)

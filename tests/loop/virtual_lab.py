@@ -165,9 +165,13 @@ class Lab:
         """Return the midpoint of the half-maximum edges of the band that belongs to each line."""
         centers = []
         for line_nm in lines_nm:
-            wavelength_nm = np.arange(0.88 * line_nm, 1.05 * line_nm, 0.25)
+            wavelength_nm = np.arange(0.8 * line_nm, 1.1 * line_nm, 0.25)
             reflected = gaussian_filter1d(self.reflectance(recipe, wavelength_nm), 4)
-            peak, low = reflected.argmax(), np.flatnonzero(reflected < reflected.max() / 2)
+            is_near = (wavelength_nm > 0.89 * line_nm) & (wavelength_nm < 1.04 * line_nm)
+            peak, low = (
+                (reflected * is_near).argmax(),
+                np.flatnonzero(reflected < (reflected * is_near).max() / 2),
+            )
             edges = [
                 [low[low < peak][-1], low[low < peak][-1] + 1],
                 [low[low > peak][0], low[low > peak][0] - 1],
