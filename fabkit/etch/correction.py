@@ -19,7 +19,6 @@ from fabkit.core.arrays import Floats, round_for_output
 from fabkit.etch.calibration import Calibration, DriftLaw
 from fabkit.etch.steps import Steps, boundaries, midpoints, subdivide
 from fabkit.films.graded import GradedFilm, MaterialFamily
-from fabkit.films.nuisance import rounded_correction
 from fabkit.fitting.nuisance import PRIOR_PREFIX, prior_parameter
 from fabkit.materials.indices import without_file
 from fabkit.search.parameters import Parameter
@@ -141,7 +140,7 @@ class NominalEtch:
         return np.array([errors.get(f"{PRIOR_PREFIX}{name}_slope", 0) * _SLOPE_STD[name] for name in names])
 
     def _position(self, level: Floats) -> Floats:
-        """Return the distance of each surface level from the film's mean, as a fraction of the calibration."""
+        """Return the distance of each surface level from the film's mean, over the calibrated range."""
         rows = self.process.calibration if self.process else None
         span = rows[-1].level - rows[0].level if rows else 1.0
         return np.asarray((level - np.average(self.level, weights=self.undrifted_nm)) / span)
@@ -205,7 +204,7 @@ class NominalEtch:
             and {**dict(rayleigh), "loss_per_cm": round_for_output(value_of(rayleigh.loss_per_cm))},
             "blur_nm": round_for_output(errors.get("blur_nm", process.blur_nm)),
             "host": process.host and without_file(process.host),
-            "host_correction": porous and rounded_correction(porous.host_correction),
+            "host_correction": porous and porous.host_correction,
             "calibration": rows,
         }
         return validate(Process, process.model_dump() | changes)

@@ -12,6 +12,7 @@ depend on the current, can decide between them. Those are always part of the fit
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -20,7 +21,13 @@ from fabkit.core.options import option
 from fabkit.core.threads import serially
 from fabkit.etch.correction import CORRECTED_PROCESS_FILE, DRIFT_SLOPE, NominalEtch
 from fabkit.films.graded import GradedFilm
-from fabkit.films.nuisance import HostUncertainty, imperfections, nuisance_notices, with_imperfections
+from fabkit.films.nuisance import (
+    HostUncertainty,
+    imperfections,
+    nuisance_notices,
+    rounded_correction,
+    with_imperfections,
+)
 from fabkit.films.sample import FilmSample
 from fabkit.fitting.diagnosis import has_failed, is_poor, on_bounds, unconstrained_parameters
 from fabkit.fitting.fit import Fit, fit, search_objective
@@ -40,7 +47,7 @@ _MAX_LEVEL_DRIFT_STDERR = {"porosity": 0.004, "index": 0.015}
 
 Either value changes the optical thickness by about 1%, which is a fraction of a typical drift.
 """
-_DECISIVE_STANDARD_ERRORS = 4.0
+_DECISIVE_STANDARD_ERRORS = 3.0
 """A drift this many standard errors from zero is established, however large that error is."""
 _NEGLIGIBLE_DRIFT = 0.005
 """A smaller drift of the optical thickness gets no warning, since its cause hardly matters."""
@@ -73,11 +80,9 @@ def fit_etch(
     porous = nominal.family.porous
     host = HostUncertainty.of(observations, porous.host_correction if porous else None)
 
-    def etch_with(values: Values) -> NominalEtch:
-        return nominal.with_host_correction(host.correction(values))
-
     def sample_with(values: Values) -> FilmSample:
-        return with_imperfections(replace(sample, graded=etch_with(values).etched(values)), values)
+        film = nominal.with_host_correction(host.correction(values)).etched(values)
+        return with_imperfections(replace(sample, graded=film), values)
 
     models = NestedModels(sample_with, observations, free_scale, ideal_model)
     optional, blur = [] if ideal_model else imperfections(observations), nominal.blur_parameter
@@ -90,19 +95,23 @@ def fit_etch(
             break
     if nominal.process and not has_failed(best):
         with suppress(InputError):
-            full = models.refit_with_priors(best, [*host_terms, *slopes, DRIFT_SLOPE])
-            best = models.without_systematic(full, DRIFT_SLOPE)
+            best = models.refit_with_priors(best, [*host_terms, *slopes, DRIFT_SLOPE])
     held = []
     while undetermined := _undetermined(best, nominal):
         held.append(undetermined)
         best = models.refit(best, [one for one in best.model.parameters if one != undetermined])
     # A blur that the process already states is refined, and not tested against zero.
     terms = [host_terms, slopes, *([one] for one in optional), [] if nominal.family.blur_nm else [blur]]
-    best = models.without_insignificant(best, terms)
+    best = models.without_insignificant(best, terms, systematic=[DRIFT_SLOPE])
 
     errors, corrected = values_by_label(best), None
+    etched = nominal.with_host_correction(rounded_correction(host.correction(errors)))
     notices = [
-        *_held_notices(held, best, nominal),
+        *_drift_notices(best, nominal),
+        *(
+            Notice("parameter-held", f"The data do not fix {one.label}, so it keeps the design's value.")
+            for one in held
+        ),
         *nuisance_notices(
             [best], free_scale, host.parameters[0].label in errors, _slope_phrases(nominal, errors)
         ),
@@ -112,10 +121,10 @@ def fit_etch(
         origin = f"Corrected by a fit of {names} (RMS {best.rms:.2g})."
         try:
             _check_explained(best)
-            corrected = etch_with(errors).corrected_process(nominal.process, errors, origin)
+            corrected = etched.corrected_process(nominal.process, errors, origin)
         except InputError as error:
             notices.append(Notice("no-corrected-process", f"No {CORRECTED_PROCESS_FILE} is written: {error}"))
-    return EtchFit(best, etch_with(errors).etched(errors), corrected, notices)
+    return EtchFit(best, etched.etched(errors), corrected, notices)
 
 
 def _search(models: NestedModels, nominal: NominalEtch) -> Fit:
@@ -140,45 +149,59 @@ def _search(models: NestedModels, nominal: NominalEtch) -> Fit:
     return best
 
 
+def _are_drifts_separated(best: Fit, level_drift: Parameter, level_name: str) -> bool:
+    """Return whether a fit has the level's drift, and either its error is small or it is clearly not zero."""
+    if level_drift not in best.parameters:
+        return False
+    position = list(best.parameters).index(level_drift)
+    limit = max(_MAX_LEVEL_DRIFT_STDERR[level_name], abs(best.values[position]) / _DECISIVE_STANDARD_ERRORS)
+    return bool(best.stderr[position] <= limit)
+
+
 def _undetermined(best: Fit, nominal: NominalEtch) -> Parameter | None:
-    """Return the first drift, loss or blur that the spectra do not determine, or None.
+    """Return the first drift, loss or known blur that the spectra do not determine, or None.
 
     The level's drift comes first, and the rate's then stands for both. Correcting that changes no current.
     """
     _, _, rate_drift, level_drift, loss = nominal.parameters
-    free = list(best.parameters)
-    if level_drift in free:
-        value, error = abs(best.values[free.index(level_drift)]), best.stderr[free.index(level_drift)]
-        if error > max(_MAX_LEVEL_DRIFT_STDERR[nominal.family.level_name], value / _DECISIVE_STANDARD_ERRORS):
-            return level_drift
-    unconstrained = [one for one, flag in zip(free, unconstrained_parameters(best), strict=True) if flag]
+    if level_drift in best.parameters and not _are_drifts_separated(
+        best, level_drift, nominal.family.level_name
+    ):
+        return level_drift
+    unconstrained = list(compress(best.parameters, unconstrained_parameters(best)))
     known_blur = [nominal.blur_parameter] if nominal.family.blur_nm else []
     return next((one for one in (rate_drift, loss, *known_blur) if one in unconstrained), None)
 
 
-def _held_notices(held: Sequence[Parameter], best: Fit, nominal: NominalEtch) -> Iterator[Notice]:
-    """Yield a note for each held parameter, or a warning if a significant drift stands for both drifts."""
+def _drift_notices(best: Fit, nominal: NominalEtch) -> Iterator[Notice]:
+    """Yield a warning if a significant drift cannot be divided between the rate and the level.
+
+    The spectra fix the relative drift of the optical thickness etched per second, which is the rate's drift
+    plus the level's times d(ln n)/d(level).
+    """
     _, _, rate_drift, level_drift, _ = nominal.parameters
-    free, level = list(best.parameters), nominal.family.level_name
-    for parameter in held:
-        if parameter == level_drift and rate_drift in free and not is_poor(best):
-            drift, error = best.values[free.index(rate_drift)], best.stderr[free.index(rate_drift)]
-            if abs(drift) > max(_DECISIVE_STANDARD_ERRORS * error, _NEGLIGIBLE_DRIFT):
-                remedy = "measure the film's depth and its layers in a cross-section micrograph"
-                if nominal.family.porous and len({one.setup.medium for one in best.observations}) == 1:
-                    media = f"{option('medium', 'air')} and {option('medium', 'ethanol')}"
-                    remedy = f"fit the dry spectrum together with one in a liquid, with {media}"
-                yield Notice(
-                    "drifts-indistinct",
-                    f"The drifts of the rate and the {level} cannot be told apart. The spectra fix their "
-                    f"combination, a change of {drift:+.1%} in the optical thickness etched per second at "
-                    "the full depth. rate_drift holds all of it, which suffices to correct this design. To "
-                    f"separate them, {remedy}.",
-                )
-                continue
-        yield Notice(
-            "parameter-held", f"The data do not fix {parameter.label}, so it keeps the design's value."
-        )
+    family, name = nominal.family, nominal.family.level_name
+    if rate_drift not in best.parameters or is_poor(best) or _are_drifts_separated(best, level_drift, name):
+        return
+    levels = np.average(nominal.level, weights=nominal.undrifted_nm) - np.array([1e-4, 0])
+    weights = {rate_drift: 1.0, level_drift: np.diff(np.log(family.index(levels)))[0] / 1e-4}
+    combination = np.array([weights.get(one, 0.0) for one in best.parameters])
+    drift, variance = combination @ best.values, combination @ best.uncertainty.covariance @ combination
+    if drift**2 < max(_DECISIVE_STANDARD_ERRORS**2 * variance, _NEGLIGIBLE_DRIFT**2):
+        return
+    division = (
+        "Its division is uncertain" if level_drift in best.parameters else "It is all put in rate_drift"
+    )
+    remedy = "measure the film's depth in a cross-section micrograph"
+    if family.porous and len({one.setup.medium for one in best.observations}) == 1:
+        media = f"{option('medium', 'air')} and {option('medium', 'ethanol')}"
+        remedy = f"fit the dry spectrum together with one in a liquid ({media}), or {remedy}"
+    yield Notice(
+        "drifts-indistinct",
+        f"The drifts of the rate and the {name} cannot be told apart. The spectra fix their combination: at "
+        f"the full depth, the optical thickness etched per second has changed by {drift:+.1%}. {division}, "
+        f"which matters little for the same design. To separate them, {remedy}.",
+    )
 
 
 def _slope_phrases(nominal: NominalEtch, errors: Values) -> list[str]:

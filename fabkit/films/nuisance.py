@@ -107,11 +107,11 @@ class HostUncertainty:
 
 
 def rounded_correction(correction: HostCorrection | None) -> HostCorrection | None:
-    """Return a correction with its coefficients rounded to eight decimals, for a file."""
+    """Return a correction with its coefficients rounded to six decimals, for a file."""
     if correction is None:
         return None
     return correction.replace(
-        **{key: np.round(getattr(correction, key), 8).tolist() for key in ("log_n", "log_k")}
+        **{key: np.round(getattr(correction, key), 6).tolist() for key in ("log_n", "log_k")}
     )
 
 

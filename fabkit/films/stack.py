@@ -12,6 +12,7 @@ from fabkit.films.layers import LayerTree, expand_layers, written_layers, writte
 from fabkit.films.optics import dense_indices
 from fabkit.films.spectrum import spectrum_grid
 from fabkit.materials.indices import doping_notices, table_notices
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.layers import CurrentRugate, Group, Layer
 from fabkit.spec.material import Constant, Material, value_of
 from fabkit.spec.stack import StackSpec
@@ -86,7 +87,7 @@ def as_spec_layers(film: GradedFilm) -> list[Layer]:
 
     def material(level: float) -> Material:
         if porous:
-            return porous.replace(porosity=level, rayleigh=rayleigh)
+            return unchecked_copy(porous, porosity=level, rayleigh=rayleigh)
         return Constant(n=level, rayleigh=rayleigh) if rayleigh else level
 
     starts = np.flatnonzero(np.diff(film.index, prepend=np.nan) != 0)

@@ -186,15 +186,22 @@ def fit(
     return _build_fit(best, competitors, converged)
 
 
-def refit(model: Model, observations: Sequence[Observation], start: Sequence[float], free_scale: bool) -> Fit:
+def refit(
+    model: Model,
+    observations: Sequence[Observation],
+    start: Sequence[float],
+    free_scale: bool,
+    independent_points: float,
+) -> Fit:
     """Return the fit at the local minimum that is reached from the values `start`, without a search.
 
-    It uses every measured point, and stops once a step lowers χ² by less than about 0.1.
+    It uses every measured point, and stops once a step lowers χ² by less than about 0.2. The residuals
+    are expected to have `independent_points`. The errors are from one-sided differences, at half the cost.
     """
     full, converged = _checked_objective(model, observations, free_scale, start)
-    point, tolerance = full.point(start), 0.1 / sum(map(len, full.measured))
+    point, tolerance = full.point(start), min(0.2 / independent_points, 1e-3)
     with serially() if full.work(point) < _MIN_THREADED_WORK else nullcontext():
-        return _build_fit(_converge(full, [point], tolerance, steps=25)[0], (), converged)
+        return _build_fit(_converge(full, [point], tolerance, steps=25)[0], (), converged, is_central=False)
 
 
 def search_objective(model: Model, observations: Sequence[Observation], free_scale: bool) -> Objective:
@@ -305,7 +312,9 @@ def _extended_baseline_solution(best: _Solution) -> Iterator[_Solution]:
         yield _Solution(extended, minimum, extended.bic(minimum.point))
 
 
-def _build_fit(best: _Solution, competitors: Sequence[_Solution], converged: bool) -> Fit:
+def _build_fit(
+    best: _Solution, competitors: Sequence[_Solution], converged: bool, is_central: bool = True
+) -> Fit:
     """Return the `Fit` at the best minimum, with errors that allow for the scale factors and baselines."""
     objective, parameters = best.objective, list(best.objective.model.parameters)
     # The minimiser stays just inside the bounds, so a parameter that has vanished is set to exactly zero.
@@ -321,7 +330,8 @@ def _build_fit(best: _Solution, competitors: Sequence[_Solution], converged: boo
     spans = np.array([one.high - one.low for one in parameters])
     by_scale = -block_diag(*responses).T * spans[-1] if scales else np.empty((sum(map(len, responses)), 0))
     by_scale = np.pad(by_scale, ((0, len(model.priors)), (0, 0)))
-    slopes = np.hstack([jacobian(partial(objective.residuals, scales=scales), point), by_scale])
+    with_scales = partial(objective.residuals, scales=scales)
+    slopes = np.hstack([jacobian(with_scales, point, None if is_central else with_scales(point)), by_scale])
     in_cube = sandwich_covariance(slopes, residuals, model.noise_std)
 
     spectra = zip(objective.baseline_spaces, responses, strict=True)

@@ -3,7 +3,8 @@
 A *nuisance parameter*, such as a spectrometer's gain or a film's roughness, is not wanted for itself, but
 biases the other parameters if it is left out. All of them are first fitted together. The insignificant ones
 are then removed by backward elimination with Wald tests, and the rest are fitted again. The standard errors
-remain those of the full model, so they include the uncertainty of the removed parameters.
+are those of the full model, so they include the uncertainty of the removed parameters. The change of each
+value by that removal is added in quadrature.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -97,7 +98,7 @@ class NestedModels:
                 for one, x in zip(parameters, start, strict=True)
             ]
         model = self.model(parameters, effective_noise(earlier))
-        fit = refit(model, self.observations, start, has_gain)
+        fit = refit(model, self.observations, start, has_gain, earlier.independent_points)
         competing = []
         for values, rms in earlier.competing_minima:
             change = dict(zip(known, values - earlier.values, strict=True))
@@ -114,43 +115,31 @@ class NestedModels:
                 break
         return fit
 
-    def without_insignificant(self, full: Fit, terms: Sequence[Sequence[Parameter]]) -> Fit:
+    def without_insignificant(
+        self, full: Fit, terms: Sequence[Sequence[Parameter]], systematic: Sequence[Parameter] = ()
+    ) -> Fit:
         """Return the fit without those of the `terms` that the data do not require.
 
         A term is a group of parameters that is tested against zero as a whole. Gains that the user did not
-        ask for are one more term, which is tested against 1. `ideal_model` removes every term with a prior.
+        ask for are one more term, which is tested against 1. The `systematic` parameters are always removed,
+        and with `ideal_model` so is every parameter with a prior.
         """
-        position = {one.label: number for number, one in enumerate(full.parameters)}
-        groups = [
-            [position[one.label] for one in term] for term in terms if term and term[0].label in position
-        ]
+        position = {one: number for number, one in enumerate(full.parameters)}
+        groups = [[position[one] for one in term] for term in terms if term and term[0] in position]
         gains = [] if self.free_scale else list(range(len(full.model.parameters), len(full.parameters)))
-        forced = list(full.model.priors) if self.ideal_model else []
-        removed = {*forced, *_insignificant(full, [*groups, gains] if gains else groups)}
+        removed = {position[one] for one in systematic if one in position}
+        removed.update(full.model.priors if self.ideal_model else ())
+        removed.update(_insignificant(full, [*groups, gains] if gains else groups))
         if not removed:
             return full
         kept = [one for number, one in enumerate(full.model.parameters) if number not in removed]
         fit = self.refit(full, kept, self.has_gain and removed.isdisjoint(gains))
-        return _with_errors_of(fit, full, counts_shift=False)
-
-    def without_systematic(self, full: Fit, parameter: Parameter) -> Fit:
-        """Return the fit without a parameter that the result cannot carry, however significant it is.
-
-        The resulting change of each other value is added in quadrature to its error, as a systematic error.
-        """
-        kept = [one for one in full.model.parameters if one != parameter]
-        return _with_errors_of(self.refit(full, kept), full, counts_shift=True)
-
-
-def _with_errors_of(fit: Fit, full: Fit, counts_shift: bool) -> Fit:
-    """Return a fit with the covariance of a fuller one, unless that leaves one of its values undetermined."""
-    labels = [one.label for one in full.parameters]
-    rows = [labels.index(one.label) for one in fit.parameters]
-    if full.uncertainty.undetermined[rows].any():
-        return fit
-    shift = counts_shift * (fit.values - full.values[rows])
-    covariance = full.uncertainty.covariance[np.ix_(rows, rows)] + np.outer(shift, shift)
-    return replace(fit, uncertainty=replace(fit.uncertainty, covariance=covariance))
+        rows = [position[one] for one in fit.parameters]
+        if full.uncertainty.undetermined[rows].any():
+            return fit
+        shift = fit.values - full.values[rows]
+        covariance = full.uncertainty.covariance[np.ix_(rows, rows)] + np.outer(shift, shift)
+        return replace(fit, uncertainty=replace(fit.uncertainty, covariance=covariance))
 
 
 @dataclass(frozen=True)

@@ -60,9 +60,9 @@ def test_a_hidden_process_is_recovered_and_then_corrected(cli):
     assert column(process, "rate_nm_s") == pytest.approx([cell.rate(j) for j in currents], rel=0.01)
     assert column(process, "porosity") == pytest.approx([cell.porosity(j) for j in currents], abs=0.01)
 
-    for name in ("mirror.toml", "corrected.toml"):
-        text = (bundled_folder("examples") / "calibration" / name).read_text("utf-8")
-        Path(name).write_text(text.replace("bruggeman", "looyenga"))
+    text = (bundled_folder("examples") / "calibration/mirror.toml").read_text("utf-8")
+    materials = 'high = {porosity = 0.61, mixing = "looyenga"}\nlow = {porosity = 0.74, mixing = "looyenga"}'
+    Path("mirror.toml").write_text(text.replace("pairs = 15", f"pairs = 15\n{materials}"))
     quarter_waves = [(p, 175 / porous(p, np.array(700.0), "looyenga").real) for p in (0.61, 0.74)] * 15
     target_nm = band_nm(quarter_waves, "looyenga")
     fabkit.run("mirror.toml", "first")
@@ -75,7 +75,7 @@ def test_a_hidden_process_is_recovered_and_then_corrected(cli):
         Path("crystal.csv"), WAVELENGTH_NM, on_silicon(aged.etch(steps), WAVELENGTH_NM, "looyenga"), 0.01
     )
     assert cli("fit", "first", "crystal.csv", "-o", "fit").exit_code == 0
-    fabkit.run("corrected.toml", "second")
+    assert "material-differs" not in codes(fabkit.run("fit/corrected.toml", "second"))
     second = aged.etch(recipe_steps(Path("second/recipe.csv")))
     assert band_nm(second, "looyenga") == pytest.approx(target_nm, rel=0.002)
 

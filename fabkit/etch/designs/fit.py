@@ -109,7 +109,11 @@ def _rough_layers(etch: EtchFit, ambient: Material) -> list[Layer]:
     A roughness belongs to a layer's lower interface, so a rough surface needs an empty layer of the ambient.
     That is written with a porosity of 1 where it can be, so that a liquid replaces it too.
     """
-    layers, values, porous = as_spec_layers(etch.film), values_by_label(etch.fit), etch.film.family.porous
+    layers, values, porous = (
+        as_spec_layers(etch.film),
+        values_by_label(etch.fit),
+        etch.film.family.porous,
+    )
     layers[-1] = layers[-1].replace(roughness_nm=round_for_output(values.get("roughness_nm", 0.0)))
     if rms_nm := round_for_output(values.get("surface_roughness_nm", 0.0)):
         material = (
