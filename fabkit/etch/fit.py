@@ -29,7 +29,7 @@ from fabkit.films.nuisance import (
     with_imperfections,
 )
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import has_failed, is_poor, on_bounds, unconstrained_parameters
+from fabkit.fitting.diagnosis import is_poor, on_bounds, unconstrained_parameters
 from fabkit.fitting.fit import Fit, fit, search_objective
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import NEARBY, envelope_minima
@@ -49,6 +49,11 @@ Either value changes the optical thickness by about 1%, which is a fraction of a
 """
 _DECISIVE_STANDARD_ERRORS = 3.0
 """A drift this many standard errors from zero is established, however large that error is."""
+_MAX_MISFIT_FRACTION = 0.2
+"""The largest RMS misfit, as a fraction of a spectrum's variation, with which a fit may correct a process.
+
+Sound fits of simulated and real multilayers leave up to about half of this.
+"""
 _NEGLIGIBLE_DRIFT = 0.005
 """A smaller drift of the optical thickness gets no warning, since its cause hardly matters."""
 
@@ -93,28 +98,27 @@ def fit_etch(
         with suppress(InputError):
             best = models.refit(best, [*nominal.parameters, *added])
             break
-    if nominal.process and not has_failed(best):
+    if nominal.process and not is_poor(best):
         with suppress(InputError):
             best = models.refit_with_priors(best, [*host_terms, *slopes, DRIFT_SLOPE])
-    held = []
     while undetermined := _undetermined(best, nominal):
-        held.append(undetermined)
         best = models.refit(best, [one for one in best.model.parameters if one != undetermined])
     # A blur that the process already states is refined, and not tested against zero.
     terms = [host_terms, slopes, *([one] for one in optional), [] if nominal.family.blur_nm else [blur]]
-    best = models.without_insignificant(best, terms, systematic=[DRIFT_SLOPE])
+    full, doubtful = best, [] if _are_drifts_separated(best, nominal) else [nominal.parameters[3]]
+    best = models.without_insignificant(full, terms, tested_last=doubtful, systematic=[DRIFT_SLOPE])
 
     errors, corrected = values_by_label(best), None
     etched = nominal.with_host_correction(rounded_correction(host.correction(errors)))
+    corrects_host = host.parameters[0].label in errors
     notices = [
-        *_drift_notices(best, nominal),
+        *_drift_notices(best, full, nominal),
         *(
             Notice("parameter-held", f"The data do not fix {one.label}, so it keeps the design's value.")
-            for one in held
+            for one in nominal.parameters
+            if one.label not in errors
         ),
-        *nuisance_notices(
-            [best], free_scale, host.parameters[0].label in errors, _slope_phrases(nominal, errors)
-        ),
+        *nuisance_notices([best], free_scale, corrects_host, _slope_phrases(nominal, errors)),
     ]
     if nominal.process is not None:
         names = ", ".join(one.measurement.name for one in observations)
@@ -149,8 +153,9 @@ def _search(models: NestedModels, nominal: NominalEtch) -> Fit:
     return best
 
 
-def _are_drifts_separated(best: Fit, level_drift: Parameter, level_name: str) -> bool:
+def _are_drifts_separated(best: Fit, nominal: NominalEtch) -> bool:
     """Return whether a fit has the level's drift, and either its error is small or it is clearly not zero."""
+    (*_, level_drift, _), level_name = nominal.parameters, nominal.family.level_name
     if level_drift not in best.parameters:
         return False
     position = list(best.parameters).index(level_drift)
@@ -164,29 +169,25 @@ def _undetermined(best: Fit, nominal: NominalEtch) -> Parameter | None:
     The level's drift comes first, and the rate's then stands for both. Correcting that changes no current.
     """
     _, _, rate_drift, level_drift, loss = nominal.parameters
-    if level_drift in best.parameters and not _are_drifts_separated(
-        best, level_drift, nominal.family.level_name
-    ):
-        return level_drift
     unconstrained = list(compress(best.parameters, unconstrained_parameters(best)))
     known_blur = [nominal.blur_parameter] if nominal.family.blur_nm else []
-    return next((one for one in (rate_drift, loss, *known_blur) if one in unconstrained), None)
+    return next((one for one in (level_drift, rate_drift, loss, *known_blur) if one in unconstrained), None)
 
 
-def _drift_notices(best: Fit, nominal: NominalEtch) -> Iterator[Notice]:
+def _drift_notices(best: Fit, full: Fit, nominal: NominalEtch) -> Iterator[Notice]:
     """Yield a warning if a significant drift cannot be divided between the rate and the level.
 
     The spectra fix the relative drift of the optical thickness etched per second, which is the rate's drift
-    plus the level's times d(ln n)/d(level).
+    plus the level's times d(ln n)/d(level). It is taken from the `full` fit, of which `best` is a part.
     """
     _, _, rate_drift, level_drift, _ = nominal.parameters
     family, name = nominal.family, nominal.family.level_name
-    if rate_drift not in best.parameters or is_poor(best) or _are_drifts_separated(best, level_drift, name):
+    if rate_drift not in best.parameters or is_poor(best) or _are_drifts_separated(best, nominal):
         return
     levels = np.average(nominal.level, weights=nominal.undrifted_nm) - np.array([1e-4, 0])
     weights = {rate_drift: 1.0, level_drift: np.diff(np.log(family.index(levels)))[0] / 1e-4}
-    combination = np.array([weights.get(one, 0.0) for one in best.parameters])
-    drift, variance = combination @ best.values, combination @ best.uncertainty.covariance @ combination
+    combination = np.array([weights.get(one, 0.0) for one in full.parameters])
+    drift, variance = combination @ full.values, combination @ full.uncertainty.covariance @ combination
     if drift**2 < max(_DECISIVE_STANDARD_ERRORS**2 * variance, _NEGLIGIBLE_DRIFT**2):
         return
     division = (
@@ -213,7 +214,10 @@ def _slope_phrases(nominal: NominalEtch, errors: Values) -> list[str]:
 
 def _check_explained(best: Fit) -> None:
     """Raise InputError if the fit is poor, or if a bound kept one of its parameters from its best value."""
-    if is_poor(best):
-        raise InputError("the fit is too poor.")
-    if bounded := np.flatnonzero(on_bounds(best)).tolist():
-        raise InputError(f"{best.parameters[bounded[0]].label} ended on a bound, so the model does not fit.")
+    if is_poor(best, _MAX_MISFIT_FRACTION):
+        raise InputError(
+            f"the fit is too poor, with an RMS misfit of {best.rms:.2g}. Look at the residuals, and check "
+            "that the wafer was etched with this recipe."
+        )
+    if bounded := next(compress(best.parameters, on_bounds(best)), None):
+        raise InputError(f"{bounded.label} ended on a bound, so the model does not explain the spectra.")

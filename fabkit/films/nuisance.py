@@ -22,11 +22,12 @@ from fabkit.search.parameters import Parameter
 from fabkit.spec.material import HostCorrection
 
 _DESCRIPTIONS = {
+    "gain": "a spectrometer gain of {}",
     "roughness_nm": "an RMS roughness of {} nm at the film's lower interface",
     "surface_roughness_nm": "an RMS roughness of {} nm at its surface",
     "resolution_nm": "a spectral resolution of {} nm",
 }
-"""The phrase for each nuisance parameter, under its name in `FilmSample`."""
+"""The phrase for each nuisance parameter."""
 
 _LOG_N_STD = 0.003, 0.003, 0.002, 0.002, 0.002, 0.002, 0.0015, 0.0015
 _LOG_K_STD = 0.4, 0.3, 0.2
@@ -115,6 +116,17 @@ def rounded_correction(correction: HostCorrection | None) -> HostCorrection | No
     )
 
 
+def nuisance_values(fits: Sequence[Fit]) -> dict[str, Floats]:
+    """Return the fitted values of the gain and of each of the `imperfections` that any of these fits has."""
+    fitted = [
+        ("gain" if label.startswith(SCALE_PREFIX) else label, value)
+        for fit in fits
+        for label, value in values_by_label(fit).items()
+    ]
+    values = {name: [value for label, value in fitted if label == name] for name in _DESCRIPTIONS}
+    return {name: np.array(found) for name, found in values.items() if found}
+
+
 def nuisance_notices(
     fits: Sequence[Fit], free_scale: bool, corrects_host: bool, others: Sequence[str] = ()
 ) -> Iterator[Notice]:
@@ -122,13 +134,11 @@ def nuisance_notices(
 
     `others` are phrases for further terms.
     """
-    fitted = [pair for fit in fits for pair in values_by_label(fit).items()]
-    phrases = []
-    if not free_scale and (gains := [value for label, value in fitted if label.startswith(SCALE_PREFIX)]):
-        phrases.append(f"a spectrometer gain of {_span(np.array(gains), '.3f')}")
-    for name, phrase in _DESCRIPTIONS.items():
-        if values := [value for label, value in fitted if label == name]:
-            phrases.append(phrase.format(_span(np.array(values), ".1f")))
+    phrases = [
+        _DESCRIPTIONS[name].format(_span(values, ".3f" if name == "gain" else ".1f"))
+        for name, values in nuisance_values(fits).items()
+        if not (name == "gain" and free_scale)
+    ]
     if corrects_host:
         phrases.append("a correction of the wafer's tabulated n and k")
     if phrases := [*phrases, *others]:

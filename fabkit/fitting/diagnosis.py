@@ -15,6 +15,7 @@ from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import Notice
 from fabkit.core.options import option
 from fabkit.fitting.fit import SCALE_PREFIX, Fit
+from fabkit.fitting.model import SCALE_BOUNDS
 from fabkit.fitting.uncertainty import is_white
 from fabkit.spectra.noise import noise_std
 
@@ -78,10 +79,10 @@ def on_bounds(fit: Estimate) -> Bools:
     return np.asarray((high - fit.values < margin) | ((fit.values - low < margin) & (may_vanish == 0)))
 
 
-def is_poor(fit: Fit) -> bool:
-    """Return whether the fit has failed, or an RMS residual is large relative to both noise and signal."""
+def is_poor(fit: Fit, max_fraction: float = _POOR_FRACTION) -> bool:
+    """Return whether the fit has failed, or a residual exceeds the noise and this fraction of the signal."""
     return has_failed(fit) or any(
-        fraction > _POOR_FRACTION and rms > _POOR_NOISE_RATIO * noise_std(residuals)
+        fraction > max_fraction and rms > _POOR_NOISE_RATIO * noise_std(residuals)
         for residuals, rms, fraction in zip(fit.residuals, *_misfits(fit), strict=True)
     )
 
@@ -168,10 +169,11 @@ def parameter_notices(
         side = "lower" if value < (parameter.low + parameter.high) / 2 else "upper"
         on_bound = f"{parameter.label} ended on its {side} bound, {value:.6g}."
         if is_on_bound and parameter.label.startswith(SCALE_PREFIX):
+            wider = f"{option('free_scale')} for wider bounds or " * (parameter.low > SCALE_BOUNDS[0])
             yield Notice(
                 "bound-hit",
-                f"{on_bound} Check {option('y_unit')} and the reference, or give {option('baseline')}, which "
-                "allows any scale.",
+                f"{on_bound} Check {option('y_unit')} and the reference, or give {wider}"
+                f"{option('baseline')}, which allows any scale.",
             )
         elif is_unconstrained:
             cause = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"

@@ -11,6 +11,10 @@ from fabkit.spec.material import Material
 Power = Literal["R", "T"]
 POWER_NAMES = {"R": "Reflectance", "T": "Transmittance"}
 """The names of R and T in charts and sentences."""
+SCALE_BOUNDS = 0.2, 5.0
+"""The default range of a spectrum's free scale factor. It admits a poor reference, but not a factor so small
+that the sample would drop out of the fit.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +66,7 @@ class Model:
 
     parameters: Sequence[Parameter]
     sample: Callable[[Sequence[float]], Samples]
-    scale_bounds: tuple[float, float] = (0.2, 5.0)
-    """The range of a spectrum's free scale factor. The default admits a poor reference, but not a factor so
-    small that the sample would drop out of the fit.
-    """
+    scale_bounds: tuple[float, float] = SCALE_BOUNDS
     priors: Sequence[int] = ()
     """The positions of the parameters that have a standard normal prior. Only `refit` accepts them."""
     noise_std: float = 0.0

@@ -116,20 +116,26 @@ class NestedModels:
         return fit
 
     def without_insignificant(
-        self, full: Fit, terms: Sequence[Sequence[Parameter]], systematic: Sequence[Parameter] = ()
+        self,
+        full: Fit,
+        terms: Sequence[Sequence[Parameter]],
+        tested_last: Sequence[Parameter] = (),
+        systematic: Sequence[Parameter] = (),
     ) -> Fit:
         """Return the fit without those of the `terms` that the data do not require.
 
         A term is a group of parameters that is tested against zero as a whole. Gains that the user did not
-        ask for are one more term, which is tested against 1. The `systematic` parameters are always removed,
-        and with `ideal_model` so is every parameter with a prior.
+        ask for are one more term, which is tested against 1. The parameters `tested_last` are tested after
+        the others, so that no nuisance parameter is kept in their place. The `systematic` ones are always
+        removed, and with `ideal_model` so is every parameter with a prior.
         """
         position = {one: number for number, one in enumerate(full.parameters)}
         groups = [[position[one] for one in term] for term in terms if term and term[0] in position]
         gains = [] if self.free_scale else list(range(len(full.model.parameters), len(full.parameters)))
+        last = [[position[one]] for one in tested_last if one in position]
         removed = {position[one] for one in systematic if one in position}
         removed.update(full.model.priors if self.ideal_model else ())
-        removed.update(_insignificant(full, [*groups, gains] if gains else groups))
+        removed.update(_insignificant(full, [[*groups, gains] if gains else groups, last]))
         if not removed:
             return full
         kept = [one for number, one in enumerate(full.model.parameters) if number not in removed]
@@ -200,11 +206,11 @@ def _regression(covariance: Floats, group: list[int]) -> Floats:
     return covariance[:, group] @ _precision(covariance, group)
 
 
-def _insignificant(fit: Fit, groups: Sequence[list[int]]) -> list[int]:
+def _insignificant(fit: Fit, stages: Sequence[Sequence[list[int]]]) -> list[int]:
     """Return the positions of the parameters that backward elimination removes, a group at a time.
 
     Each round removes the group with the least Wald statistic relative to its critical value, and conditions
-    the other estimates on that.
+    the other estimates on that. The groups of each of the `stages` are tested after those of the one before.
     """
     distance, covariance = _distances(fit), fit.uncertainty.covariance
     floor = fit.independent_points * (_NOISE_FLOOR / max(fit.rms, 1e-12)) ** 2
@@ -216,11 +222,12 @@ def _insignificant(fit: Fit, groups: Sequence[list[int]]) -> list[int]:
         critical = max(chdtri(len(group), _SIGNIFICANCE_LEVEL), floor)
         return float(distance[group] @ _precision(covariance, group) @ distance[group] / critical)
 
-    remaining, removed = list(groups), []
-    while remaining and evidence(weakest := min(remaining, key=evidence)) < 1:
-        regression = _regression(covariance, weakest)
-        distance = distance - regression @ distance[weakest]
-        covariance = covariance - regression @ covariance[weakest]
-        remaining.remove(weakest)
-        removed += weakest
+    removed = []
+    for remaining in map(list, stages):
+        while remaining and evidence(weakest := min(remaining, key=evidence)) < 1:
+            regression = _regression(covariance, weakest)
+            distance = distance - regression @ distance[weakest]
+            covariance = covariance - regression @ covariance[weakest]
+            remaining.remove(weakest)
+            removed += weakest
     return removed

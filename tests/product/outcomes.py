@@ -37,10 +37,11 @@ def calibration(names):
     check_quote(page, "the band some {} nm too blue", -result("comparison")["center_shift_nm"], rel=0.03)
     slower, more_porous = 100 * (1 - errors["rate_scale"]), errors["porosity_offset"]
     check_quote(page, "the rate is {}% lower and the porosity {} higher", slower, more_porous)
+    check_quote(page, "It warns that this spectrum cannot divide the drift")
+    assert "drifts-indistinct" in [one["code"] for one in result("fit")["warnings"]]
     check_quote("examples/calibration/mirror.toml", "for {} nm", brightest_nm("first"), rel=0.02)
     first, second = (columns(f"{folder}/recipe.csv") for folder in ("first", "second"))
-    check_quote(page, "has lower currents and a longer etch")
-    assert second["current_ma"].mean() < first["current_ma"].mean()
+    check_quote(page, "has a longer etch")
     assert second["duration_s"].sum() > first["duration_s"].sum()
 
 

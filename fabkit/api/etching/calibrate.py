@@ -14,13 +14,14 @@ from fabkit.api.measurements.measurement import FileOptions
 from fabkit.api.measurements.observations import notices_of
 from fabkit.api.results import CalibrationResult
 from fabkit.api.task import Task
-from fabkit.core.errors import InputError, suggest
+from fabkit.core.errors import InputError, Notice, suggest
 from fabkit.core.options import option
 from fabkit.core.text import excerpt
 from fabkit.etch.calibrate.process import CalibrationOutcome, calibrate_process
 from fabkit.etch.calibrate.report import present_calibration, present_rules
 from fabkit.etch.calibrate.wafers import (
     MIXING_RULES,
+    RuleTrial,
     SingleLayer,
     choose_rule,
     measure_wafers,
@@ -100,24 +101,28 @@ def calibration_task(
     # Only the test layer's materials matter here, so its porosity and thickness are placeholders.
     observed = observe_runs(run_list, file_options, layer.sample([0.5, 1.0]), baseline)
     rules = possible_rules(observed.runs, requested_rule)
-    by_current = sorted(
-        zip(observed.runs, observed.spectra, strict=True), key=lambda run: run[0].current_density
-    )
-    measured = [spectra for _, spectra in by_current if spectra]
+    by_current = sorted(range(len(observed.runs)), key=lambda number: observed.runs[number].current_density)
+    measured = [number for number in by_current if observed.spectra[number]]
+
+    def choose_model(numbers: list[int]) -> tuple[SingleLayer, list[RuleTrial], list[Notice]]:
+        """Return the layer with the mixing rule and the host that these wafers favour, with the evidence."""
+        spectra, is_chosen = [observed.spectra[number] for number in numbers], requested_rule is not None
+        trials = try_rules(rules, layer, spectra, is_chosen) if spectra and len(rules) > 1 else []
+        rule, notices = choose_rule(rules, trials, requested_rule)
+        return with_fitted_host(replace(layer, mixing=rule), spectra), trials, notices
 
     def work() -> tuple[CalibrationOutcome, Presentation]:
-        trials = (
-            try_rules(rules, layer, measured, requested_rule is not None)
-            if measured and len(rules) > 1
-            else []
-        )
-        rule, rule_notices = choose_rule(rules, trials, requested_rule)
-        fitted = with_fitted_host(replace(layer, mixing=rule), measured)
+        fitted, trials, rule_notices = choose_model(measured)
         wafers, wafer_notices = measure_wafers(observed.runs, observed.spectra, fitted)
+        explained = [number for number in measured if not wafers[number].has_failed]
+        if explained and explained != measured:  # an unexplained wafer must not influence the model either
+            earlier_layer, (fitted, trials, rule_notices) = fitted, choose_model(explained)
+            if fitted != earlier_layer:
+                wafers, wafer_notices = measure_wafers(observed.runs, observed.spectra, fitted)
         spectra = [spectrum for wafer in observed.spectra for spectrum in wafer]
         notices = [*notices_of(spectra), *rule_notices, *wafer_notices, *observed.notices]
         calibrated = calibrate_process(wafers, fitted, notices, name, run_list.name, earlier)
-        return calibrated, present_calibration(calibrated, name) + present_rules(trials, rule)
+        return calibrated, present_calibration(calibrated, name) + present_rules(trials, fitted.mixing)
 
     inputs = [*input_files((process_source, media)), *observed.files]
     return Task(CalibrationResult, f"Calibration: {name[:200]}", None, inputs, work)

@@ -6,6 +6,7 @@ limits. A *run* is the etch of one test wafer.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from fabkit.etch.calibrate.process import CalibrationOutcome, wafer_points
 from fabkit.etch.calibrate.wafers import MeasuredWafer, RuleTrial
 from fabkit.etch.calibration import Calibration
 from fabkit.etch.steps import make_steps, recipe_table
+from fabkit.films.nuisance import nuisance_values
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, format_number, format_with_error, pluralize
+from fabkit.report.readouts import Readout, format_number, format_with_error, pluralize, readout_for_key
 from fabkit.spec.documents import plain_data
 from fabkit.spec.process import Process
 
@@ -57,6 +59,9 @@ def present_calibration(calibrated: CalibrationOutcome, process_name: str) -> Pr
         "process": Readout(process_name, "Process file"),
         "runs": Readout(runs, "Runs used"),
         "mixing": Readout(process.mixing, "Mixing rule"),
+        **_nuisance_readouts(
+            [wafer.fit for wafer in calibrated.wafers if wafer.fit and not wafer.has_failed]
+        ),
         "rate_scatter": Readout(curves.rate_std, "Scatter of the rate", "%", 2),
         f"{level}_scatter": Readout(curves.level_std, f"Scatter of the {level}", digits=2),
     }
@@ -70,6 +75,14 @@ def present_calibration(calibrated: CalibrationOutcome, process_name: str) -> Pr
         sections=lambda: [_curves_section(process, *wafer_points(calibrated.wafers))],
     )
     return presentation + wafers
+
+
+def _nuisance_readouts(fits: Sequence[Fit]) -> dict[str, Readout]:
+    """Return the mean of each nuisance parameter, over the wafers whose fits have it."""
+    return {
+        name: replace(readout_for_key(name, float(np.mean(values))), digits=3)
+        for name, values in nuisance_values(fits).items()
+    }
 
 
 def _present_wafers(wafers: Sequence[MeasuredWafer], level_name: str) -> Presentation:

@@ -57,8 +57,12 @@ The limit is a judgement: such an etch rate would do the calibration more harm t
 """
 _WARNING_RELATIVE_ERROR = 0.01
 """A relative error of the thickness above this gets a warning, since it rivals the run-to-run scatter."""
+_OUTLIER_FRACTION, _OUTLIER_RMS_RATIO = 0.1, 2.5
+"""A wafer is an outlier if its RMS misfit exceeds this fraction of its fringes, and this multiple of the
+other wafers' median. A step of 0.06 in porosity halfway down a layer leaves a fraction of about 0.2.
+"""
 # These notices from the diagnosis of a fit are passed on to the user.
-_FORWARDED_CODES = "poor-fit", "ambiguous-fit", "residuals-correlated", "instrument-unconverged", "bound-hit"
+_FORWARDED_CODES = "ambiguous-fit", "residuals-correlated", "instrument-unconverged"
 
 MIXING_RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
 """The rules in order of preference. The first is the default, and `NO_MIXING` means a nondispersive index."""
@@ -162,6 +166,8 @@ class MeasuredWafer:
     level: float
     thickness_nm: float
     fit: Fit | None = None
+    is_outlier: bool = False
+    """Whether the model fits it far worse than it fits the other wafers."""
 
     @property
     def rate_nm_s(self) -> float:
@@ -171,7 +177,7 @@ class MeasuredWafer:
     @property
     def has_failed(self) -> bool:
         """Whether the model does not explain the wafer, which is then left out of the calibration."""
-        return self.fit is not None and is_unexplained(self.fit)
+        return self.is_outlier or (self.fit is not None and is_unexplained(self.fit))
 
 
 def with_fitted_host(layer: SingleLayer, wafers: Sequence[Sequence[Observation]]) -> SingleLayer:
@@ -213,10 +219,19 @@ def measure_wafers(
             wafers.append(MeasuredWafer(run, fit.values[0], fit.values[1], fit))
         else:
             wafers.append(MeasuredWafer(run, _stated_level(run, layer), run.thickness_nm or 0.0))
+    fits = [wafer.fit for wafer in wafers if wafer.fit and not wafer.has_failed]
+    wafers = [replace(one, is_outlier=one.fit is not None and _is_outlier(one.fit, fits)) for one in wafers]
     can_skip = has_enough_runs([wafer.run for wafer in wafers if not wafer.has_failed], len(wafers))
-    notices = [notice for wafer in wafers for notice in _fit_notices(wafer, can_skip)]
+    notices = [notice for wafer in wafers for notice in _fit_notices(wafer, layer, can_skip)]
     used = [wafer.fit for wafer in wafers if wafer.fit and not wafer.has_failed]
     return wafers, [*notices, *nuisance_notices(used, layer.free_scale, bool(layer.host_correction))]
+
+
+def _is_outlier(fit: Fit, explained: Sequence[Fit]) -> bool:
+    """Return whether a wafer's misfit is substantial, and far above that of two or more explained others."""
+    others = [one.rms for one in explained if one is not fit]
+    is_worse = len(others) >= 2 and fit.rms > _OUTLIER_RMS_RATIO * np.median(others)
+    return bool(is_worse and is_poor(fit, _OUTLIER_FRACTION))
 
 
 def _stated_level(run: EtchRun, layer: SingleLayer) -> float:
@@ -233,7 +248,7 @@ def _stated_level(run: EtchRun, layer: SingleLayer) -> float:
     return float(family.level(np.array([run.index]))[0])
 
 
-def _fit_notices(wafer: MeasuredWafer, can_skip: bool) -> list[Notice]:
+def _fit_notices(wafer: MeasuredWafer, layer: SingleLayer, can_skip: bool) -> list[Notice]:
     """Return the notices about a wafer's fit, worded for a table in which the user cannot set bounds.
 
     A failed wafer is skipped if `can_skip`, and otherwise makes the calibration unfit.
@@ -243,11 +258,13 @@ def _fit_notices(wafer: MeasuredWafer, can_skip: bool) -> list[Notice]:
         return []
     name = f"{run.where} ({', '.join(filter(None, (run.spectrum, run.wet_spectrum)))})"
     if wafer.has_failed:
-        lamp = f", give {option('baseline')} for an unknown lamp" * (not any(fit.baselines))
+        gain = f"{option('free_scale')} for a gain far from 1 or " * (not layer.free_scale)
+        lamp = f", give {gain}{option('baseline')} for an unknown lamp" * (not any(fit.baselines))
+        lamp += f", leave out {option('ideal_model')}" * layer.ideal_model
         cause = f"{name}: no single layer explains what was measured (RMS {fit.rms:.3g})"
         fix = (
-            f"Cut off noisy ends with {option('range_nm')}, check {option('reference_material')} and "
-            f"{option('substrate')}{lamp}, or remove the row."
+            f"Cut off noisy ends with {option('range_nm')}, check {option('reference_material')}, "
+            f"{option('mixing')} and {option('substrate')}{lamp}, or remove the row."
         )
         if can_skip:
             return [skipped_run_notice(f"{cause}. {fix}")]
