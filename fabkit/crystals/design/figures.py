@@ -13,7 +13,16 @@ from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import FINITE_KEYS, LatticeSpec
 
 _GAP_FIGURES = ("gap", "lower", "upper", "width", "from_nm", "to_nm")
-_CAVITY_FIGURES = ("wavelength_nm", "frequency", "Q", "Q_*", "mode_volume", "mode_area", "nm_per_*")
+_SENSITIVITIES = "nm_per_edge_nm", "nm_per_thickness_nm"
+_CAVITY_FIGURES = (
+    "wavelength_nm",
+    "frequency",
+    "Q",
+    "Q_absorption",
+    "mode_volume",
+    "mode_area",
+    *_SENSITIVITIES,
+)
 
 
 def summary_keys(spec: LatticeSpec) -> dict[str, Sequence[str]]:
@@ -32,7 +41,7 @@ def summary_keys(spec: LatticeSpec) -> dict[str, Sequence[str]]:
         parts["bands"] = [*keys, "frequency_error", *["direction*"] * bool(spec.direction)]
     defects = [*_CAVITY_FIGURES] if any(not defect.is_waveguide for defect in spec.defects) else []
     if any(defect.is_waveguide for defect in spec.defects):
-        defects += ["cutoff_nm", "slow_light_*", "group_index_bandwidth_product", "nm_per_*"]
+        defects += ["cutoff_nm", "slow_light_*", "group_index_bandwidth_product", *_SENSITIVITIES]
     if defects:
         parts["defects"] = defects
     if spec.disorder:

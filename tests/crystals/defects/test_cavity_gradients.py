@@ -76,7 +76,9 @@ def check_gradients(spec, keys):
             expected = (up[key] - down[key]) / (2 * step)
             if key == "Q":  # 1/Q is nearly quadratic, so its central difference is nearly exact.
                 expected *= found.values[key] ** 2 / (up[key] * down[key])
-            assert found.gradients[key][path] == pytest.approx(expected, rel=0.03), (key, path)
+            # A volume in (λ/n)³ hardly depends on the period, so that derivative has an absolute limit.
+            floor = 0.005 * found.values[key] / value if (key, path) == ("mode_volume", "period_nm") else 0
+            assert found.gradients[key][path] == pytest.approx(expected, rel=0.03, abs=floor), (key, path)
 
 
 @pytest.mark.slow
