@@ -243,3 +243,20 @@ def test_a_tuned_cavitys_chip_has_the_period_of_its_mask():
     peak = 1e-3 + 0.5 / (1 + (wavelength_nm - 1550) ** 2)
     (feature,) = fabkit.compare(spec, Measurement(wavelength_nm, peak, quantity="transmittance")).features
     assert feature.simulated_nm == pytest.approx(1550, abs=1)
+
+
+@pytest.mark.slow
+def test_a_loss_without_a_unit_corrects_a_grating_whose_width_is_slightly_off(tmp_path):
+    """The stop band is 8 nm wide where the drawing gives 6.2, as a short or rounded grating's would be."""
+    shapes = [
+        {"shape": "rectangle", "width": width, "height_nm": height_nm, "material": "Si"}
+        for width, height_nm in ((1, 480), (0.5, 520))
+    ]
+    spec = {"kind": "lattice", "lattice": "beam", "period_nm": 313, "background": "SiO2", "shapes": shapes}
+    wavelength_nm = np.linspace(1490, 1570, 401)
+    loss_db = 9 + 25 * (abs(wavelength_nm - 1526) < 4) + np.random.default_rng(0).normal(0, 0.1, 401)
+    rows = np.column_stack([wavelength_nm, loss_db])
+    np.savetxt(tmp_path / "sweep.csv", rows, "%.2f", ",", header="Wavelength(nm),IL_M1_CH1", comments="")
+    result = fabkit.fit(spec | {"slab": {"thickness_nm": 220, "cladding": "SiO2"}}, tmp_path / "sweep.csv")
+    assert result.parameters[0].value == pytest.approx(-9.2, abs=0.7)
+    assert result.corrected is not None

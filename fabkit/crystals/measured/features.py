@@ -9,6 +9,7 @@ there are none, the whole line shape. The main resonance is the one that `promin
 strong resonance of highest Q at the angle nearest to normal incidence.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Literal
@@ -50,6 +51,13 @@ _SPECTRUM_POINTS = 600
 """The wavelengths at which two line shapes are compared. More resolve finer features, and take longer."""
 _MIN_CONTRAST = 0.05
 """A spectrum whose R varies by less than this is treated as featureless, since its shift is ill defined."""
+
+_UNMODELLED_WIDTH = 0.15
+"""The relative uncertainty of a stop band's width if the spec states no lithography blur.
+
+Rounded teeth and a finite length each change a weak grating's width by about this much, while leaving its
+centre alone. Without it, a width that is 1 nm off would reject a fit whose centre fixes the edge error.
+"""
 
 
 def solve_host(spec: LatticeSpec, near_nm: float, kind: GapKind = "TE") -> SolvedCell:
@@ -115,7 +123,9 @@ def _band_edges(solved: SolvedCell, kind: GapKind) -> Iterator[SimulatedFeature]
             continue
         bands = tuple(gap.below.items())
         long_nm, short_nm = period_nm / gap.lower, period_nm / gap.upper
-        stop_band = None if gap.width_error is None else NarrowStopBand(bands, gap.error * long_nm)
+        unmodelled_nm = _UNMODELLED_WIDTH * (long_nm - short_nm) * (solved.spec.lithography_blur_nm is None)
+        width_error_nm = math.hypot(gap.error * long_nm, unmodelled_nm)
+        stop_band = None if gap.width_error is None else NarrowStopBand(bands, width_error_nm)
         yield SimulatedFeature(
             (bands, "long"), "edge", long_nm, long_nm * gap.lower_error, "long", None, stop_band
         )
