@@ -14,8 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Caution
-from fabkit.core.tables.axes import axis_unit, parse_axis
-from fabkit.core.tables.schema import Entry, Heading, Schema
+from fabkit.core.tables.axes import parse_axis
+from fabkit.core.tables.schema import CACHE_SIZE, Entry, Heading, Schema
 from fabkit.core.text import excerpt
 from fabkit.core.units import MILLIWATTS, RAMAN_SHIFT
 from fabkit.spectra.curve import Curve, Quantity, YUnit
@@ -63,6 +63,14 @@ _SYMBOLS: dict[str, Quantity] = {"R": "reflectance", "T": "transmittance"}
 _PORTS = {"return_loss": "R", "S11": "R", "insertion_loss": "T", "S21": "T"}
 _LOGARITHM = re.compile(r"(?i)(?:- ?log(?:10)? ?\(?|log(?:10)? ?\(?1 ?/ ?)([rt])\w*\)?")
 """Matches an absorbance that is written as −log T or log(1/R)."""
+_REWRITES = {
+    _LOGARITHM: "absorbance",
+    re.compile(r"\|(\w+)\| ?(?:\^2|²)"): r"\1",  # the squared magnitude of an amplitude is a power
+    re.compile(r"(?i)\b([rt])/\1_?0"): r"\1",  # the ratio to a reference scan
+    re.compile(r"% ?([RT])\b"): r"\1 (%)",
+    re.compile(r"\bT_s\b"): "Ts",  # t_s is a time
+    re.compile(r"(?i)^(?!power|p\d*[ _]|level|signal|intensity)(.*[ _]|)(?<!in )w$"): r"\1",  # sample W
+}
 
 _MAX_FRACTION = 1.5
 """Values up to this are fractions. It leaves room above 1 for noise and for a dim reference."""
@@ -140,18 +148,11 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
     )
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=CACHE_SIZE)
 def parse_values(label: str) -> Heading:
     """Return the parts of the heading of a column of values, after rewriting a few special spellings."""
-    for pattern, meaning in (
-        (_LOGARITHM, "absorbance"),
-        (r"\|(\w+)\| ?(?:\^2|²)", r"\1"),  # the squared magnitude of an amplitude is a power
-        (r"(?i)\b([rt])/\1_?0", r"\1"),  # the ratio to a reference scan
-        (r"% ?([RT])\b", r"\1 (%)"),
-        (r"\bT_s\b", "Ts"),  # t_s is a time
-        (r"(?i)^(?!power|p\d*[ _]|level|signal|intensity)(.*[ _]|)(?<!in )w$", r"\1"),  # sample W
-    ):
-        label = re.sub(pattern, meaning, label[:200])
+    for pattern, meaning in _REWRITES.items():
+        label = pattern.sub(meaning, label[:200])
     return _VALUES.parse(label)
 
 
@@ -244,19 +245,19 @@ def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
     A label that names a wavelength or an energy without a unit gets the first unit whose plausible range, in
     `spans`, contains the whole axis.
     """
-    if unit := axis_unit(label):
-        return unit, None
-    quantity = parse_axis(label).quantity
+    heading = parse_axis(label)
+    if heading.unit:
+        return heading.unit, None
     low, high = (float(x.min()), float(x.max())) if x.size else (0.0, 0.0)
-    if quantity == "wavelength":
+    if heading.quantity == "wavelength":
         spans = {"nm": (50.0, 1e5), "um": (0.05, 100.0), "m": (5e-8, 1e-4)}
-    elif (unit := parse_axis(label).angle_unit) is not None:
+    elif (unit := heading.angle_unit) is not None:
         if unit or max(-low, high) <= np.pi / 2:  # without a unit, such angles may be in radians
             return unit or "unknown", None
         return "deg", f"The angles, from {low:g} to {high:g}, are taken to be in degrees."
-    elif quantity == "energy":
+    elif heading.quantity == "energy":
         spans = {"eV": (0.01, 20.0)}
-    elif quantity:
+    elif heading.quantity:
         return "unknown", None
     else:
         shortest, longest = _SPECTROMETER_RANGE_NM

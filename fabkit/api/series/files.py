@@ -8,7 +8,7 @@ import glob
 import os
 import re
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path, PurePath, PureWindowsPath
 from typing import Literal
@@ -128,7 +128,7 @@ class PositionTable:
             raise table.missing_column_error(
                 "of positions or times", "Head its columns file, x_mm and y_mm, or file and time_s."
             )
-        table = replace(table, notes=table.notes + unit_notes(table))
+        table = table.with_notes(*unit_notes(table))
         notices = ColumnReader(table, set(columns.values())).all_notices()
         return cls(file, row_labels(table, range(len(table))), "name" in columns, notices)
 

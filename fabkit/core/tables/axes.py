@@ -8,7 +8,7 @@ import numpy as np
 
 from fabkit.core.arrays import decimal_resolution
 from fabkit.core.errors import InputError
-from fabkit.core.tables.schema import Entry, Schema
+from fabkit.core.tables.schema import CACHE_SIZE, Entry, Schema
 from fabkit.core.tables.table import Table
 from fabkit.core.units import CONVERTIBLE_UNITS, DEGREES_PER_UNIT, NANOMETERS, RAMAN_SHIFT, to_nm
 
@@ -58,7 +58,7 @@ class AxisHeading:
     """Why the column cannot be an axis, as the end of a sentence."""
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=CACHE_SIZE)
 def parse_axis(text: str) -> AxisHeading:
     """Return the meaning of a heading for an axis."""
     heading = _AXES.parse(text)

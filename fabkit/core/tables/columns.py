@@ -25,13 +25,9 @@ class ColumnReader:
 
     def all_notices(self) -> list[Notice]:
         """Return the table's notices, the reader's, and a warning that names up to 20 unused columns."""
-        table = self.table
-        unused = [
-            index for index, one in enumerate(table.columns) if index not in self.used and one.has_numbers
-        ]
-        names = ", ".join(map(table.title, unused[:20])) + f" and {len(unused) - 20:,} more" * (
-            len(unused) > 20
-        )
+        table, columns = self.table, enumerate(self.table.columns)
+        unused = [table.title(index) for index, one in columns if index not in self.used and one.has_numbers]
+        names = ", ".join(unused[:20]) + f" and {len(unused) - 20:,} more" * (len(unused) > 20)
         which = f"Column {names} is" if len(unused) == 1 else f"Columns {names} are"
         warnings = [Notice("column-unused", f"{table.name}: {which} not used.")] if unused else []
         return list(dict.fromkeys([*table.notices, *self.notices, *warnings]))

@@ -14,7 +14,7 @@ import re
 from dataclasses import dataclass
 
 from fabkit.core.tables.numbers import UNIT, is_number
-from fabkit.core.tables.rows import SCAN_LENGTH, SCAN_WIDTH, SPACES, cell_at, filled_width
+from fabkit.core.tables.rows import SCAN_LENGTH, SCAN_WIDTH, SPACES, CellGrid, cell_at, filled_width
 from fabkit.core.tables.schema import MAX_HEADING_LENGTH
 from fabkit.core.tables.shape import TableShape
 from fabkit.core.tables.vocabulary import (
@@ -46,11 +46,7 @@ class TableHeader:
     headings: list[str]
     labels: list[str]
     rows: list[int]
-    """The indices of the header's rows among the rows above the numbers."""
-    stray_row: int | None = None
-    """The index of a row between the header and the numbers that is neither a note nor valid data."""
-    is_ambiguous: bool = False
-    """Whether there are too few headings, and they could be assigned to the columns in more than one way."""
+    """The indices of the header's rows in the grid."""
 
 
 @dataclass(frozen=True)
@@ -83,19 +79,21 @@ class _Row:
         return any(cell.endswith((",", ":")) for cell in self.filled[1:])
 
 
-def find_header(above: list[list[str]], shape: TableShape, separator: str | None) -> TableHeader:
-    """Return the header among the rows `above` the numbers. Comments and notes may stand between the two."""
-    commented = {index for index, row in enumerate(above) if _is_commented(row, shape, separator)}
-    uncommented = [index for index in range(len(above)) if index not in commented]
+def find_header(grid: CellGrid, above: range, shape: TableShape) -> TableHeader:
+    """Return the header among the rows `above` the numbers, or raise `InputError` if it is unclear.
+
+    Comments and notes may stand between the header and the numbers.
+    """
+    separator = grid.separator
+    commented = {index for index in above if _is_commented(grid.rows[index], shape, separator)}
+    uncommented = [index for index in above if index not in commented]
     nearest = sorted(sorted(commented)[-_MAX_HEADER_ROWS:] + uncommented[-_MAX_HEADER_ROWS:])
-    cells = {index: _heading_cells(above[index], shape, separator) for index in nearest}
-    rows = [_Row(index, cells[index], index in commented) for index in nearest]
+    rows = [_Row(at, _heading_cells(grid.rows[at], shape, separator), at in commented) for at in nearest]
     rows = [row for row in rows if not (row.is_comment and _is_commented_data(row, shape))]
-    heading_row = _find_heading_row(rows, shape)
-    stray_row = None
-    if heading_row is not None:
+    if heading_row := _find_heading_row(rows, shape):
         below = [row for row in rows if row.index > heading_row.index]
-        stray_row = next((row.index for row in below if _is_stray(row, shape)), None)
+        if stray := next((row for row in below if _is_stray(row, shape)), None):
+            raise grid.error(stray.index)
         rows = [row for row in rows if row.index <= heading_row.index]
         if are_units(heading_row.cells):  # the names then stand higher up, and comments may lie in between
             rows = [row for row in rows if row is heading_row or not row.is_comment or row.score]
@@ -103,9 +101,12 @@ def find_header(above: list[list[str]], shape: TableShape, separator: str | None
         samples = [row for row in below if row not in units and _names_samples(row, shape)]
         rows += units[:1] + ([] if separator == SPACES else samples[:1])
     # A header has at most three rows: the names, the units and the sample labels.
-    headings, labels, header_rows = _combine_header_rows(rows[-3:], shape)
-    is_ambiguous = separator not in (None, SPACES) and _are_ambiguous(headings, shape)
-    return TableHeader(headings, labels, sorted(row.index for row in header_rows), stray_row, is_ambiguous)
+    header = _combine_header_rows(rows[-3:], shape)
+    if separator not in (None, SPACES) and _are_ambiguous(header.headings, shape):
+        problem = f"has {len(header.headings)} headings, but the rows have {shape.width} cells."
+        advice = "Give each column a heading, and separate the headings like the numbers."
+        raise grid.error(min(header.rows), f"{problem} {advice}")
+    return header
 
 
 def _is_commented(row: list[str], shape: TableShape, separator: str | None) -> bool:
@@ -173,12 +174,11 @@ def _is_stray(row: _Row, shape: TableShape) -> bool:
     Such a row has numbers in all of two or more value columns, and is not a comment, a row of sample labels
     or a summary such as "Mean".
     """
-    values = shape.value_cells(row.cells)
     is_note = row.is_comment or _names_samples(row, shape) or any(map(is_summary_label, row.filled[:2]))
-    return len(values) > 1 and all(map(is_number, values)) and not is_note
+    return shape.has_all_values(row.cells) and not is_note
 
 
-def _combine_header_rows(rows: list[_Row], shape: TableShape) -> tuple[list[str], list[str], list[_Row]]:
+def _combine_header_rows(rows: list[_Row], shape: TableShape) -> TableHeader:
     """Return the headings, the sample labels, and the rows that they come from.
 
     `rows` are the last three candidates at most. A row of units is merged into the headings above it, and the
@@ -200,13 +200,14 @@ def _combine_header_rows(rows: list[_Row], shape: TableShape) -> tuple[list[str]
             break
         header.insert(0, row)
     if not header:
-        return [], [], []
+        return TableHeader([], [], [])
     for index in range(len(header) - 1, 0, -1):
         names, units = header[index - 1], header[index]
         if are_units(units.cells) and len(names.filled) > 1 and not _is_setting(names.filled):
             padded = units.cells + [""] * len(names.cells)
             headings = [with_unit(name, unit) for name, unit in zip(names.cells, padded, strict=False)]
-            return headings, header[-1].cells if index < len(header) - 1 else [], header[index - 1 :]
+            labels = header[-1].cells if units is not header[-1] else []
+            return TableHeader(headings, labels, [row.index for row in header[index - 1 :]])
     last = header[-1]
     if len(header) > 1:
         upper = header[-2]
@@ -214,10 +215,10 @@ def _combine_header_rows(rows: list[_Row], shape: TableShape) -> tuple[list[str]
         scores_lower = last.score < upper.score and not upper.number_count
         last_is_weaker = scores_lower or not shape.key_cell(last.cells)
         if upper_is_heading and last_is_weaker and _names_samples(last, shape):
-            return upper.cells, last.cells, [upper, last]
+            return TableHeader(upper.cells, last.cells, [upper.index, last.index])
         if _labels_the_headings(upper, last, shape):
-            return last.cells, upper.cells, [upper, last]
-    return last.cells, [], [last]
+            return TableHeader(last.cells, upper.cells, [upper.index, last.index])
+    return TableHeader(last.cells, [], [last.index])
 
 
 def _labels_the_headings(upper: _Row, headings: _Row, shape: TableShape) -> bool:
@@ -334,6 +335,5 @@ def _are_ambiguous(headings: list[str], shape: TableShape) -> bool:
     """Return whether there are too few headings, and reading their spaces as separators would give enough."""
     if not headings or len(headings) > max(shape.numeric):
         return False
-    words = [len(_WORD_AND_UNIT.findall(cell[:SCAN_LENGTH])) for cell in headings]
-    spaced = [count for cell, count in zip(headings, words, strict=True) if not is_clear_heading(cell)]
-    return len(headings) + sum(max(count - 1, 0) for count in spaced) == shape.width
+    words = (_WORD_AND_UNIT.findall(cell[:SCAN_LENGTH]) for cell in headings if not is_clear_heading(cell))
+    return len(headings) + sum(len(found[1:]) for found in words) == shape.width

@@ -10,7 +10,6 @@ such as "Peak, 520, 95", which is skipped if it stands above or below the table.
 damaged data is refused and never skipped, since skipping it would silently change the result.
 """
 
-import math
 import re
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
@@ -72,18 +71,6 @@ class _Block:
         return [grid.rows[index] for index in self.above[-_HEADING_SEARCH_ROWS:]]
 
 
-@dataclass(frozen=True)
-class _TableRegion:
-    """The part of a grid that holds its table."""
-
-    grid: CellGrid
-    """The grid without its side notes."""
-    rows: range
-    """The indices of the rows between any summaries, including the headings."""
-    plain_start: int
-    """The index from which every row starts with a plain number, and so needs no further examination."""
-
-
 def find_tables(grid: CellGrid, *, grouping: bool = True) -> list[Table]:
     """Return the tables in a grid, from the top down. A new one starts where the key column's heading recurs.
 
@@ -92,8 +79,12 @@ def find_tables(grid: CellGrid, *, grouping: bool = True) -> list[Table]:
     shape = find_shape(grid)
     if shape is None:
         return []
-    region = _find_region(grid, shape)
-    grid, span = region.grid, region.rows
+    # A row with a single cell is given an empty key, so that it is never taken for plain data.
+    keys = [row[shape.key] if len(row) > (shape.key or 1) else "" for row in grid.rows]
+    unusual = [index for index, match in enumerate(map(_PLAIN_NUMBER.fullmatch, keys)) if match is None]
+    plain_start = len(keys) if shape.key or shape.side_notes else max(unusual, default=-1) + 1
+    span = _rows_between_summaries(grid, shape, _find_blocks(grid, shape, unusual))
+    grid, span = remove_side_notes(grid, shape, span)
     tables: list[Table] = []
     start = 0
     while start < span.stop:
@@ -101,44 +92,21 @@ def find_tables(grid: CellGrid, *, grouping: bool = True) -> list[Table]:
             raise InputError(f"{grid.name} holds more than {_MAX_BLOCKS:,} tables. Save only those needed.")
         top = max(start, span.start)
         first = _first_data_row(grid, top, shape)
-        header = _read_header(grid, range(top, first), shape)
-        header_rows = [top + index for index in header.rows]
-        headings = {heading_key(shape.key_cell(grid.rows[index])) for index in header_rows} - {""}
-        body, skipped, end = _scan_rows(region, first, shape, headings)
+        header = find_header(grid, range(top, first), shape)
+        headings = {heading_key(shape.key_cell(grid.rows[index])) for index in header.rows} - {""}
+        body, skipped, end = _scan_rows(grid, range(first, span.stop), shape, headings, plain_start)
         if not body:
-            raise _damaged_row_error(grid, first)
-        above = [index for index in range(start, first) if index not in header_rows]
+            raise grid.error(first)
+        above = [index for index in range(start, first) if index not in header.rows]
         skipped += range(end, len(grid.rows)) if end == span.stop else []
         notes = (*_skip_notes(grid, above, "above"), *_skip_notes(grid, skipped, "in or below"), *grid.notes)
         # Readers search the preamble for units and quantities, and 200 lines bound the time that takes.
-        preamble = tuple(_row_text(grid, index) for index in above[:200])
+        preamble = tuple(map(grid.text, above[:200]))
         columns, inferences = _build_columns(grid, body, header, shape.width, grouping)
         lines = [grid.lines[index] for index in body]
-        tables.append(Table(grid.name, columns, lines, preamble, (*notes, *inferences), notes, grid.sheet))
+        tables.append(Table(grid.name, columns, lines, preamble, (*notes, *inferences), grid.sheet))
         start = end
     return tables
-
-
-def _row_text(grid: CellGrid, index: int) -> str:
-    """Return up to 50 cells and 500 characters of a row as one line, for messages and the preamble."""
-    return (grid.separator or " ").join(grid.rows[index][:50]).rstrip(",; \t")[:500]
-
-
-def _line_error(grid: CellGrid, index: int, problem: str) -> InputError:
-    """Return an error that locates and quotes a row, and continues with `problem`."""
-    return InputError(f"{grid.location(index)}: {excerpt(_row_text(grid, index))} {problem}")
-
-
-def _read_header(grid: CellGrid, above: range, shape: TableShape) -> TableHeader:
-    """Return the header in the rows `above` the data, or raise `InputError` if it is unclear."""
-    header = find_header(grid.rows[above.start : above.stop], shape, grid.separator)
-    if header.stray_row is not None:
-        raise _damaged_row_error(grid, above[header.stray_row])
-    if header.is_ambiguous:
-        problem = f"has {len(header.headings)} headings, but the rows have {shape.width} cells."
-        advice = "Give each column a heading, and separate the headings like the numbers."
-        raise _line_error(grid, above[header.rows[0]], f"{problem} {advice}")
-    return header
 
 
 def _can_start_table(row: list[str], shape: TableShape) -> bool:
@@ -156,11 +124,13 @@ def _is_damaged(row: list[str], shape: TableShape) -> bool:
     return is_number(cell) or (is_mistyped and bool(number_columns(row)))
 
 
-def _lacks_only_its_key(row: list[str], shape: TableShape) -> bool:
-    """Return whether a row is not a summary, and has two or more value columns that all hold numbers."""
-    values = shape.value_cells(row)
-    is_full = len(values) > 1 and all(map(is_number, values))
-    return is_full and not any(map(is_summary_label, row[: shape.key + 1]))
+def _is_incomplete(grid: CellGrid, index: int, shape: TableShape) -> bool:
+    """Return whether a row holds only its key number, or adjoins the table and lacks only that number."""
+    row = grid.rows[index]
+    if len(row) == 1:
+        return is_number(shape.key_cell(row))
+    is_summary = any(map(is_summary_label, row[: shape.key + 1]))
+    return shape.has_all_values(row) and not (is_summary or grid.follows_gap(index))
 
 
 def _first_data_row(grid: CellGrid, start: int, shape: TableShape) -> int:
@@ -183,19 +153,20 @@ def _first_data_row(grid: CellGrid, start: int, shape: TableShape) -> int:
 
 
 def _scan_rows(
-    region: _TableRegion, first: int, shape: TableShape, headings: set[str]
+    grid: CellGrid, span: range, shape: TableShape, headings: set[str], plain_start: int
 ) -> tuple[list[int], list[int], int]:
-    """Return the indices of the data rows from `first` on and of the skipped rows, and the table's end.
+    """Return the indices of the data rows in `span` and of the skipped rows, and the table's end.
 
-    The table ends with the region, or where one of the key column's `headings` recurs above more numbers.
-    Comments are skipped anywhere, but other text only after the last row of data.
+    The table ends with the span, or where one of the key column's `headings` recurs above more numbers.
+    Comments are skipped anywhere, but other text only after the last row of data. Every row from
+    `plain_start` on starts with a plain number, and so needs no further examination.
     """
-    grid, key, span = region.grid, shape.key, range(first, region.rows.stop)
+    key = shape.key
     body: list[int] = []
     comments: list[int] = []
     text_rows: list[int] = []
     for index in span:
-        if index >= region.plain_start and not text_rows:
+        if index >= plain_start and not text_rows:
             return [*body, *range(index, span.stop)], comments, span.stop
         row = grid.rows[index]
         cell = row[key] if key < len(row) else ""
@@ -209,13 +180,8 @@ def _scan_rows(
             if text_rows:
                 raise _interrupted_table_error(grid, text_rows, key)
             body.append(index)
-        elif not text_rows and (
-            not body
-            or _is_damaged(row, shape)
-            or (len(row) == 1 and is_number(cell))
-            or (not grid.follows_gap(index) and _lacks_only_its_key(row, shape))
-        ):
-            raise _damaged_row_error(grid, index)
+        elif not text_rows and (not body or _is_damaged(row, shape) or _is_incomplete(grid, index, shape)):
+            raise grid.error(index)
         else:
             text_rows.append(index)
     return body, sorted(comments + text_rows), span.stop
@@ -247,11 +213,6 @@ def _is_data(row: list[str], shape: TableShape, *, after_text: bool) -> bool:
     return is_undefined(cell) and any(map(is_number, filled[:1] if after_text else filled))
 
 
-def _damaged_row_error(grid: CellGrid, index: int) -> InputError:
-    advice = "Correct the line, remove it, or start it with #."
-    return _line_error(grid, index, f"is not a row of numbers. {advice}")
-
-
 def _interrupted_table_error(grid: CellGrid, text_rows: list[int], key: int) -> InputError:
     """Return the error for rows of text between rows of data.
 
@@ -265,7 +226,7 @@ def _interrupted_table_error(grid: CellGrid, text_rows: list[int], key: int) -> 
                 "Save each table in a file or sheet of its own."
             )
     problem = "is not a row of numbers. Correct it, or start it with # if it is a remark."
-    return _line_error(grid, text_rows[0], f"{problem} If another table starts there, save that apart.")
+    return grid.error(text_rows[0], f"{problem} If another table starts there, save that apart.")
 
 
 def _skip_notes(grid: CellGrid, indices: Sequence[int], where: str) -> Iterator[str]:
@@ -273,7 +234,7 @@ def _skip_notes(grid: CellGrid, indices: Sequence[int], where: str) -> Iterator[
     if indices:
         first, last = grid.lines[indices[0]], grid.lines[indices[-1]]
         which = f"line {first}" if first == last else f"{len(indices):,} lines from {first} to {last}"
-        yield f"Passed over {which}, {where} the table: {excerpt(_row_text(grid, indices[0]))}."
+        yield f"Passed over {which}, {where} the table: {excerpt(grid.text(indices[0]))}."
 
 
 def _build_columns(
@@ -287,8 +248,7 @@ def _build_columns(
     rows = [grid.rows[index] for index in body]
     heading_count = filled_width(header.headings)
     if grid.separator == "," and all(_is_split_in_pairs(row, heading_count) for row in rows):
-        pair_starts = range(0, 2 * heading_count, 2)
-        rows = [[f"{row[index]},{row[index + 1]}" for index in pair_starts] for row in rows]
+        rows = [[",".join(row[2 * index : 2 * index + 2]) for index in range(heading_count)] for row in rows]
         grouping = False
     else:
         _check_widths(grid, body, heading_count, modal_width)
@@ -305,8 +265,10 @@ def _build_columns(
         parsed = parse_column(column, marks, grouping=grouping, separator=grid.separator)
         heading, fault = with_unit(heading, parsed.unit), parsed.fault
         if clash := clashing_units(heading):
-            both = " and ".join(clash)
-            fault = 0, f"its unit is given as both {both}. Keep the one that its numbers are in."
+            fault = (
+                0,
+                f"its unit is given as both {clash[0]} and {clash[1]}. Keep the one that its numbers are in.",
+            )
         label = cell_at(header.labels, index)
         columns.append(Column(heading, label, column, parsed.values, fault, parsed.ambiguity, follows_gap))
         notes += [parsed.note] if parsed.note else []
@@ -349,9 +311,6 @@ def _check_widths(grid: CellGrid, body: list[int], heading_count: int, modal_wid
     max_width = heading_count if trusts_headings else max(heading_count, modal_width)
     # Without a separator to mark an empty cell, nothing says which one is missing.
     min_width = modal_width if grid.separator == SPACES else 2
-    lengths = {len(rows[index]) for index in body}
-    if len(lengths) == 1 and min_width <= min(lengths) <= max_width:
-        return
     for index in body:
         row = rows[index]
         if len(row) < min_width or (len(row) > max_width and _is_too_wide(row, max_width)):
@@ -359,30 +318,13 @@ def _check_widths(grid: CellGrid, body: list[int], heading_count: int, modal_wid
             if grid.separator == ",":
                 advice = "If its commas are decimal marks, separate the columns with semicolons or tabs."
             problem = f"has {filled_width(row)} cells, but the table has {max_width} columns."
-            raise _line_error(grid, index, f"{problem} {advice}")
-    if len(body) > 10 and len(rows[body[-1]]) < min(len(rows[index]) for index in body[:-1]):
-        raise _damaged_row_error(grid, body[-1])
+            raise grid.error(index, f"{problem} {advice}")
+    if len(body) > 10 and all(len(rows[body[-1]]) < len(rows[index]) for index in body[:-1]):
+        raise grid.error(body[-1])
 
 
-def _find_region(grid: CellGrid, shape: TableShape) -> _TableRegion:
-    """Return the region of the grid that holds the table with this shape."""
-    key, count = shape.key, len(grid.rows)
-    # A row with a single cell is given an empty key, so that it is never taken for plain data.
-    keys = [row[key] if len(row) > (key or 1) else "" for row in grid.rows]
-    unusual = [index for index, match in enumerate(map(_PLAIN_NUMBER.fullmatch, keys)) if match is None]
-    keyless = {index for index in unusual if not is_number(cell_at(grid.rows[index], key))}
-    start, stop = _rows_between_summaries(grid, shape, _find_blocks(grid, shape, keyless))
-    if not shape.side_notes:
-        return _TableRegion(grid, range(start, stop), count if key else max(unusual, default=-1) + 1)
-    note_rows = range(min(max(shape.side_notes_start, start), stop), stop)
-    cleaned = remove_side_notes(grid, shape.side_notes, note_rows, len(grid.rows[shape.row]))
-    # Rows that held nothing but notes are gone, so the table's ends are found again by their line numbers.
-    end_lines = [grid.lines[end] if end < count else math.inf for end in (start, stop)]
-    return _TableRegion(cleaned, range(*(bisect_left(cleaned.lines, line) for line in end_lines)), count)
-
-
-def _rows_between_summaries(grid: CellGrid, shape: TableShape, blocks: list[_Block]) -> tuple[int, int]:
-    """Return the start and the exclusive end of the table's rows.
+def _rows_between_summaries(grid: CellGrid, shape: TableShape, blocks: list[_Block]) -> range:
+    """Return the indices of the table's rows.
 
     They span the main block, its headings, and the blocks that continue it or repeat its first heading. The
     blocks before and after are included too if they are too large to be summaries. The whole grid is returned
@@ -391,7 +333,7 @@ def _rows_between_summaries(grid: CellGrid, shape: TableShape, blocks: list[_Blo
     """
     main = next((index for index, block in enumerate(blocks) if shape.row < block.rows.stop), None)
     if main is None or len(blocks) > 2 * _MAX_BLOCKS:
-        return 0, len(grid.rows)
+        return range(len(grid.rows))
     top = next((number for number in range(main, -1, -1) if _key_headings(grid, shape, blocks[number])), None)
     if top is None:
         top = main if _key_headings(grid, shape, blocks[main], any_words=True) else 0
@@ -409,12 +351,13 @@ def _rows_between_summaries(grid: CellGrid, shape: TableShape, blocks: list[_Blo
     end = end if _are_summaries(grid, shape, blocks[end:], size) else len(blocks)
     start = first.above.start if names else _start_after_labelled_rows(grid, shape, first)
     stop = blocks[end].rows.start if end < len(blocks) else len(grid.rows)
-    return start, _stop_before_labelled_rows(grid, shape, blocks[end - 1].rows, stop)
+    return range(start, _stop_before_labelled_rows(grid, shape, blocks[end - 1].rows, stop))
 
 
-def _find_blocks(grid: CellGrid, shape: TableShape, keyless: set[int]) -> list[_Block]:
-    """Return the grid's blocks from the top down. The `keyless` rows have no number in the key column."""
+def _find_blocks(grid: CellGrid, shape: TableShape, unusual: list[int]) -> list[_Block]:
+    """Return the grid's blocks from the top down. Only the `unusual` rows may lack a key number."""
     rows = grid.rows
+    keyless = {index for index in unusual if not is_number(shape.key_cell(rows[index]))}
     text_rows = sorted(
         index for index in keyless if not shape.is_comment(rows[index]) and not _lacks_key(rows[index], shape)
     )
@@ -456,11 +399,9 @@ def _label_column(row: list[str], shape: TableShape) -> int | None:
     The label is the last filled cell to the left of the table, or else the first filled cell within it.
     """
     filled = [column for column, cell in enumerate(row[:SCAN_WIDTH]) if not is_undefined(cell)]
-    before = [column for column in filled if column < shape.first_column]
-    column = next(iter(before[-1:] + filled[len(before) :]), None)
-    if column is not None and is_number(row[column]) and before:
-        column = next(iter(filled[len(before) :]), None)
-    return None if column is None or is_number(row[column]) or column > max(shape.numeric) else column
+    start = bisect_left(filled, shape.first_column)
+    labels = (column for column in filled[max(start - 1, 0) : start + 1] if not is_number(row[column]))
+    return next((column for column in labels if column <= max(shape.numeric)), None)
 
 
 def _is_row_name(column: int, row: list[str], shape: TableShape) -> bool:

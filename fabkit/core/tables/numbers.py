@@ -179,13 +179,12 @@ def _parse_by_cell(
     parsed = ParsedColumn(_infinite_to_nan(values), note=note)
     patterns = [_AMBIGUOUS[mark] for mark in ",." if grouping and column_marks != {mark}]
     matches = ([row for row, text in digits.items() if pattern.fullmatch(text)] for pattern in patterns)
-    ambiguous_rows = [rows for rows in matches if rows]
-    all_marks = marks | column_marks
-    for rows in ambiguous_rows:
-        resolved = _resolve_mark(parsed.values, np.array(rows), digits[rows[0]], all_marks, separator)
-        if len(ambiguous_rows) > 1 and resolved.ambiguity:
+    if ambiguous := [rows for rows in matches if rows]:
+        rows, marks = ambiguous[0], marks | column_marks
+        resolved = _resolve_mark(parsed.values, np.array(rows), digits[rows[0]], marks, separator)
+        if len(ambiguous) > 1 and resolved.ambiguity:
             return ParsedColumn(values, fault=resolved.ambiguity.fault)
-        parsed = replace(resolved, note=resolved.note or parsed.note)
+        parsed = replace(resolved, note=resolved.note or note)
     return replace(parsed, unit=next(iter(units), ""))
 
 

@@ -26,6 +26,9 @@ from fabkit.core.tables.vocabulary import is_clear_heading
 from fabkit.core.tables.workbook import sheet_grids
 from fabkit.core.text import decode_text, excerpt
 
+_MARKUP = {"JSON": r'\s*[{\[]\s*["{\[]', "XML or HTML": r"\s*<[?!a-zA-Z]"}
+"""How the text of each markup language begins."""
+
 
 def read_table(file: InputFile) -> Table:
     """Return the file's single table, with a note for each other sheet that holds one.
@@ -39,12 +42,7 @@ def read_table(file: InputFile) -> Table:
     first = tables[np.minimum(clear_headings, 2).argmax()]
     table = _join_blocks([table for table in tables if table.name == first.name])
     others = dict.fromkeys(other.name for other in tables if other.name != table.name)
-    return _with_skipped(table, tuple(f"Passed over {name}." for name in others))
-
-
-def _with_skipped(table: Table, notes: tuple[str, ...]) -> Table:
-    """Return the table with further notes about parts of the file that were skipped."""
-    return replace(table, notes=table.notes + notes, skip_notes=table.skip_notes + notes)
+    return table.with_notes(*(f"Passed over {name}." for name in others))
 
 
 def read_tables(file: InputFile) -> list[Table]:
@@ -52,10 +50,9 @@ def read_tables(file: InputFile) -> list[Table]:
     refuse_foreign(file)
     if not is_zip(file):
         return text_tables(file.name, decode_text(file))
-    tables = _sheet_tables(sheet_grids(file))
-    if not tables:
-        raise InputError(f"{file.name} has no sheet with columns of numbers. Put each value in its own cell.")
-    return tables
+    if tables := _sheet_tables(sheet_grids(file)):
+        return tables
+    raise InputError(f"{file.name} has no sheet with columns of numbers. Put each value in its own cell.")
 
 
 def _sheet_tables(grids: list[CellGrid]) -> list[Table]:
@@ -75,12 +72,9 @@ def _sheet_tables(grids: list[CellGrid]) -> list[Table]:
         if 2 * sum(len(number_columns(row)) > 1 for row in grid.rows) >= max(map(len, tables), default=0):
             raise failure
     parsed_names = {table.name for table in tables}
-    skipped = tuple(
-        f"Passed over sheet {excerpt(grid.sheet)}, which holds no table."
-        for grid in grids
-        if grid.rows and grid.name not in parsed_names
-    )
-    return [_with_skipped(table, skipped) for table in tables]
+    skipped = [grid.sheet for grid in grids if grid.rows and grid.name not in parsed_names]
+    notes = [f"Passed over sheet {excerpt(sheet)}, which holds no table." for sheet in skipped]
+    return [table.with_notes(*notes) for table in tables]
 
 
 def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = True) -> list[Table]:
@@ -94,21 +88,15 @@ def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = T
     with _pause_garbage_collector():
         tables = find_tables(text_grid(name, text, first_line), grouping=grouping)
     if not tables:
+        kind = next((kind for kind, start in _MARKUP.items() if re.match(start, text)), None)
+        problem = f"is {kind}, a format that fabkit does not read as a table"
         raise InputError(
-            f"{name} {_describe_markup(text) or 'holds no rows of numbers'}. "
+            f"{name} {problem if kind else 'holds no rows of numbers'}. "
             "A table needs two or more columns, separated by commas, semicolons, tabs or spaces."
         )
     if not text.endswith("\n") and tables[-1].lines[-1] == first_line + text.count("\n"):
         _check_last_number(tables[-1])
     return tables
-
-
-def _describe_markup(text: str) -> str | None:
-    """Return the part of an error message which says that a text is JSON or XML, or None if it is neither."""
-    for start, kind in ((r'\s*[{\[]\s*["{\[]', "JSON"), (r"\s*<[?!a-zA-Z]", "XML or HTML")):
-        if re.match(start, text):
-            return f"is {kind}, a format that fabkit does not read as a table"
-    return None
 
 
 @contextmanager
@@ -165,9 +153,7 @@ def _join_blocks(blocks: list[Table]) -> Table:
     notes = [note for block in blocks for note in block.notes]
     notes.append(f"Joined {len(blocks)} blocks of rows, each under its own headings.")
     columns = tuple(_join_column(blocks, heading) for heading in headings.values())
-    skipped = tuple(dict.fromkeys(note for block in blocks for note in block.skip_notes))
-    unique_notes = tuple(dict.fromkeys(notes))
-    return replace(first, columns=columns, lines=lines, notes=unique_notes, skip_notes=skipped)
+    return replace(first, columns=columns, lines=lines, notes=tuple(dict.fromkeys(notes)))
 
 
 def _join_column(blocks: list[Table], heading: str) -> Column:

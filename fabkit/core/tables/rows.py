@@ -45,6 +45,7 @@ _TRAILING_COMMENT = re.compile(r"(?m)^[ \t]*\d[^#\n]* (# .*)")
 """Finds a comment after the numbers of a row."""
 _MAX_LINES_PER_CELL = 20
 """How far a closing quote is sought. Beyond this, the opening quote is taken to be a stray one."""
+_DAMAGED_ROW = "is not a row of numbers. Correct the line, remove it, or start it with #."
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,17 @@ class CellGrid:
     notes: tuple[str, ...] = ()
     """Messages that say what was removed from the rows."""
 
+    def text(self, index: int) -> str:
+        """Return up to 50 cells and 500 characters of a row as one line, for messages and the preamble."""
+        return (self.separator or " ").join(self.rows[index][:50]).rstrip(",; \t")[:500]
+
     def location(self, index: int) -> str:
         """Return the file and line of the row with this index, for a message."""
         return f"{self.name}, line {self.lines[index]}"
+
+    def error(self, index: int, problem: str = _DAMAGED_ROW) -> InputError:
+        """Return an error that locates and quotes a row, and continues with `problem`."""
+        return InputError(f"{self.location(index)}: {excerpt(self.text(index))} {problem}")
 
     def follows_gap(self, index: int) -> bool:
         """Return whether the file has a blank line above the row with this index."""
@@ -169,22 +178,12 @@ def _detect_separator(sample: list[str]) -> str | None:
 
     A candidate's score is the count of lines in which it finds two numbers (or one, if none finds two). The
     first candidate with at least 60% of the best score wins, so that precedence outweighs a few odd lines.
-    The search ends early if one candidate explains 90% of the lines, and those before it explain none.
     """
     text = "".join(sample)
-    counts: dict[str, list[int]] = {}
-
-    def score(min_numbers: int) -> dict[str, int]:
-        """Return, for each candidate so far, the count of lines with at least `min_numbers` numbers."""
-        return {key: sum(count >= min_numbers for count in per_line) for key, per_line in counts.items()}
-
-    for separator in _SEPARATORS:
-        if separator in text or separator == SPACES:
-            counts[separator] = [_count_numbers(line, separator) for line in sample]
-            scores = score(2)
-            if scores[separator] >= 0.9 * len(sample) > 0 and sum(map(bool, scores.values())) == 1:
-                return separator
-    for scores in map(score, (2, 1)):
+    candidates = [separator for separator in _SEPARATORS if separator in text or separator == SPACES]
+    counts = {separator: [_count_numbers(line, separator) for line in sample] for separator in candidates}
+    for min_numbers in (2, 1):
+        scores = {key: sum(count >= min_numbers for count in per_line) for key, per_line in counts.items()}
         if best := max(scores.values()):
             return next(separator for separator in scores if scores[separator] >= 0.6 * best)
     return None
@@ -199,16 +198,14 @@ def _count_numbers(line: str, separator: str) -> int:
     """
     if separator == ", " and not _COMMA_IN_BOTH_ROLES.fullmatch(line):
         return 0
-    if separator == "\t" and "\t" not in line:
+    if separator != SPACES and separator not in line:
         return 0
     cells = split_cells(line, separator)[:40]
     if len(cells) < 2:
         return 0
     words = [cell for cell in cells if not is_number(cell)]
-    if words and separator == SPACES:
-        is_mostly_words = 2 * len(words) > len(cells)
-        if is_mostly_words or re.search("[,;]", "".join(words)):
-            return 0
+    if separator == SPACES and (2 * len(words) > len(cells) or re.search("[,;]", "".join(words))):
+        return 0
     return len(cells) - len(words)
 
 

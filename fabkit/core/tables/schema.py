@@ -17,6 +17,8 @@ MAX_HEADING_LENGTH = 200
 """The number of leading characters of a cell that are interpreted as a heading or a label. It is far more
 than a real heading has, and bounds the time that regular expressions spend on a malformed file.
 """
+CACHE_SIZE = 16_384
+"""The number of parsed headings that are kept, since readers pass over a wide table's headings repeatedly."""
 
 _PLAIN_CHARACTERS = str.maketrans("μ−–′’∆", "u--''δ")
 _LENGTHS = ("cm", "mm", "um", "nm", "m")
@@ -84,7 +86,7 @@ _UNCERTAINTY = re.compile(
 )
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=CACHE_SIZE)
 def normalize_heading(heading: str) -> str:
     """Return a heading in lower case, with µ as u, ² as ^2, plain hyphens, and camelCase split into words."""
     text = unicodedata.normalize("NFKC", re.sub("[⁻⁰¹²³⁴-⁹]+", r"^\g<0>", heading[:MAX_HEADING_LENGTH]))
@@ -92,6 +94,7 @@ def normalize_heading(heading: str) -> str:
     return " ".join(text.lower().translate(_PLAIN_CHARACTERS).split())
 
 
+@lru_cache(maxsize=CACHE_SIZE)
 def heading_key(heading: str) -> str:
     """Return a heading without case, spaces or punctuation, so that "Time (s)" and "time_s" are equal."""
     return re.sub(r"[\W_]|percent", "", re.sub(r"\bsec(?:ond)?s?\b", "s", normalize_heading(heading)))
@@ -134,7 +137,7 @@ class Schema:
 
     def __init__(self, **entries: Entry) -> None:
         self.entries = entries
-        self.parse = lru_cache(maxsize=1024)(self._parse)
+        self.parse = lru_cache(maxsize=CACHE_SIZE)(self._parse)
         self._names = {
             key: re.compile(rf"(?<![a-z])(?:{one.names})(?![a-z])") for key, one in entries.items()
         }
@@ -194,7 +197,7 @@ class Schema:
     def _find_names(self, text: str) -> tuple[tuple[str, ...], str]:
         """Return the quantities that a text names, and the words that the first of them leaves."""
         words = " ".join(re.sub(r"[^\w'=]|_", " ", re.sub(r'(?<=\w)["”]', "''", text)).split())
-        if exact := tuple(key for key, pattern in self._names.items() if pattern.fullmatch(words)):
-            return exact, ""
         found = tuple(key for key, pattern in self._names.items() if pattern.search(words))
+        if exact := tuple(key for key in found if self._names[key].fullmatch(words)):
+            return exact, ""
         return found, " ".join((self._names[found[0]].sub(" ", words, 1) if found else words).split())

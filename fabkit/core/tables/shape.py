@@ -90,6 +90,10 @@ class TableShape:
         """Return a row's cells in the numeric columns other than the key column."""
         return [cell_at(row, column) for column in self.numeric if column != self.key]
 
+    def has_all_values(self, row: list[str]) -> bool:
+        """Return whether there are two or more value columns, and the row has a number in each."""
+        return len(self.numeric) > 2 and all(map(is_number, self.value_cells(row)))
+
     def is_comment(self, row: list[str]) -> bool:
         """Return whether a row is a comment. A side note such as "# of scans" does not make it one."""
         is_side_note = self.first_column > 0 and row[0].strip() != "#" and self.length in (None, len(row))
@@ -215,10 +219,9 @@ def _shape_of_run(
     width = Counter(widths).most_common(1)[0][0]
     # Where spectra stand side by side in pairs of columns, those on the right may be shorter.
     is_stepped = widths[0] >= width + 2 and widths == sorted(widths, reverse=True)
-    if is_stepped and _ends_in_numbers(rows[:2], widths[0]):
+    if is_stepped and all(is_number(cell_at(row, widths[0] - back)) for row in rows[:2] for back in (1, 2)):
         width = widths[0]
-    numeric = tuple(sorted(column for column in counts if counts[column] > words[column] and column < width))
-    numeric = tuple(sorted({key, *numeric}))
+    numeric = tuple(sorted({key, *(column for column in counts - words if column < width)}))
     text_columns = [column for column in words if 2 * (words[column] + counts[column]) > len(rows)]
     filled = tuple(sorted({*numeric, *text_columns}))
     first_cells = [cell_at(row, filled[0]) for row in rows]
@@ -243,11 +246,6 @@ def _shape_of_run(
     return _move_key_past_row_names(grid, shape, min(run))
 
 
-def _ends_in_numbers(rows: list[list[str]], width: int) -> bool:
-    """Return whether every row has numbers in the last two of `width` columns."""
-    return all(is_number(cell_at(row, column)) for row in rows for column in (width - 2, width - 1))
-
-
 def _is_row_counter(cells: Sequence[str]) -> bool:
     """Return whether the whole numbers among the cells are consecutive, starting from 0, 1 or 2.
 
@@ -255,11 +253,6 @@ def _is_row_counter(cells: Sequence[str]) -> bool:
     """
     counts = [int(cell) for cell in map(str.strip, cells) if cell.isdecimal() and len(cell) < 9]
     return len(counts) > 1 and counts[0] <= 2 and all(b == a + 1 for a, b in pairwise(counts))
-
-
-def _has_headings(row: list[str], columns: list[int]) -> bool:
-    """Return whether a row has words in the first two of these columns."""
-    return all((cell := cell_at(row, column).strip()) and not is_number(cell) for column in columns[:2])
 
 
 def _move_key_past_row_names(grid: CellGrid, shape: TableShape, start: int) -> TableShape:
@@ -282,14 +275,14 @@ def _move_key_past_row_names(grid: CellGrid, shape: TableShape, start: int) -> T
     def has_name_heading(row: list[str]) -> bool:
         return bool(shape.key_cell(row)) and is_row_name_heading(shape.key_cell(row).strip("# "))
 
+    def is_header(row: list[str]) -> bool:
+        """Return whether a row has words, and not only units, above the first two value columns."""
+        cells = [cell_at(row, column) for column in value_columns]
+        has_words = all(cell.strip() and not is_number(cell.strip()) for cell in cells[:2])
+        return has_words and not are_units(cells) and (has_name_heading(row) or not shape.is_comment(row))
+
     rows = grid.rows
-    above = [
-        index
-        for index in range(start - 1, max(start - 20, -1), -1)
-        if not are_units([cell_at(rows[index], column) for column in value_columns])
-        and (has_name_heading(rows[index]) or not shape.is_comment(rows[index]))
-    ]
-    start = next((index for index in above if _has_headings(rows[index], value_columns)), -1)
+    start = next((index for index in range(start - 1, max(start - 20, -1), -1) if is_header(rows[index])), -1)
     is_unheaded = not shape.key_cell(rows[start]).strip() and shape.has_row_names
     if start < 0 or not (has_name_heading(rows[start]) or is_unheaded):
         return shape
@@ -325,11 +318,6 @@ class _SheetColumn:
     def is_known(self) -> bool:
         """Whether its heading names a quantity, or is one such as "Sample" that names the rows."""
         return self.is_headed and may_be_heading(self.heading)
-
-    @property
-    def is_known_data(self) -> bool:
-        """Whether it has such a heading, and holds mostly numbers."""
-        return self.is_known and self.numeric_fraction > 0.5
 
 
 def _note_columns(grid: CellGrid, data_rows: list[int]) -> tuple[frozenset[int], int]:
@@ -386,7 +374,7 @@ def _classify_columns(columns: list[_SheetColumn], first_row: int, *, has_headin
     `first_row` is the table's first row of numbers, counted as in `_SheetColumn.rows`.
     """
     number_counts = [len(column.rows) * column.numeric_fraction for column in columns]
-    known = [index for index, column in enumerate(columns) if column.is_known_data]
+    known = [index for index, one in enumerate(columns) if one.is_known and one.numeric_fraction > 0.5]
     longest = max([number_counts[index] for index in known] or number_counts, default=0)
     full = [index for index, count in enumerate(number_counts) if count >= 0.9 * longest]
     known = known or full or [0]
@@ -443,12 +431,13 @@ def _blank_columns(row: list[str], columns: frozenset[int]) -> list[str]:
     return ["" if column in columns else cell for column, cell in enumerate(row)]
 
 
-def remove_side_notes(grid: CellGrid, columns: frozenset[int], rows: range, length: int) -> CellGrid:
-    """Return the grid with `columns` emptied in `rows`, and with a note that reports it.
+def remove_side_notes(grid: CellGrid, shape: TableShape, span: range) -> tuple[CellGrid, range]:
+    """Return the grid without the side notes in the rows of `span`, and the span that those rows then have.
 
-    Rows that held nothing else are dropped. `length` is the number of cells in a line of the table. The note
-    quotes up to eight columns.
+    Rows that held nothing else are dropped. The grid gets a note that quotes up to eight columns.
     """
+    columns, length = shape.side_notes, len(grid.rows[shape.row])
+    rows = span[max(shape.side_notes_start - span.start, 0) :] if columns else span[:0]
     kept, lines, notes = grid.rows[: rows.start], grid.lines[: rows.start], dict[int, str]()
     for index in rows:
         row = grid.rows[index]
@@ -460,9 +449,8 @@ def remove_side_notes(grid: CellGrid, columns: frozenset[int], rows: range, leng
             kept.append(row)
             lines.append(grid.lines[index])
     if not notes:
-        return grid
+        return grid, span
     listing = ", ".join(f"{column + 1} ({excerpt(cell, 30)})" for column, cell in sorted(notes.items())[:8])
     note = f"Passed over the notes beside the table, in column{'s' * (len(notes) > 1)} {listing}."
-    kept += grid.rows[rows.stop :]
-    lines += grid.lines[rows.stop :]
-    return replace(grid, rows=kept, lines=lines, notes=(*grid.notes, note))
+    grid = replace(grid, rows=kept + grid.rows[span.stop :], lines=lines + grid.lines[span.stop :])
+    return replace(grid, notes=(*grid.notes, note)), range(span.start, len(kept))

@@ -78,8 +78,6 @@ class Table:
     """The lines above the headings."""
     notes: tuple[str, ...] = ()
     """A message for every inference that was made, and for everything that was skipped."""
-    skip_notes: tuple[str, ...] = ()
-    """The subset of the notes that report skipped rows or sheets."""
     sheet: str = ""
     """The sheet's name, if it is one of several."""
 
@@ -95,6 +93,14 @@ class Table:
         """The notes as notices for a result."""
         return tuple(Notice.about(self.name, "table-read", note) for note in self.notes)
 
+    @property
+    def skip_notes(self) -> tuple[str, ...]:
+        """The notes that report skipped rows, columns or sheets, all of which begin with "Passed over"."""
+        return tuple(note for note in self.notes if note.startswith("Passed over"))
+
+    def with_notes(self, *notes: str) -> "Table":
+        return replace(self, notes=self.notes + notes)
+
     def location(self, row: int) -> str:
         """Return the location of a row for a message, such as "runs.csv, line 7"."""
         return f"{self.name}, line {self.lines[row]}"
@@ -107,25 +113,20 @@ class Table:
         """
         keys = list(map(heading_key, self.headings))
         for name in names:
-            matches = [index for index, key in enumerate(keys) if key == heading_key(name)]
-            if len(matches) > 1:
-                first, *others = ([cell.strip() for cell in self.columns[index].cells] for index in matches)
-                if any(other != first for other in others):
+            if matches := [index for index, key in enumerate(keys) if key == heading_key(name)]:
+                if any(self.text(other) != self.text(matches[0]) for other in matches[1:]):
                     raise InputError(
                         f"{self.name} has {len(matches)} columns headed {name!r}, and they differ. "
                         "Keep one, with all the rows that belong to it."
                     )
-            if matches:
                 return matches[0]
         return None
 
-    def require(self, *names: str) -> int:
-        """Return the index that `find` gives, or raise `InputError` if there is no such column."""
-        index = self.find(*names)
-        if index is None:
-            raise self.missing_column_error(
-                repr(names[0]), "Add it, with its values in the unit that its name states."
-            )
+    def require(self, column: int | str) -> int:
+        """Return the index of a column, given by index or heading, or raise `InputError` if it is missing."""
+        if (index := self.find(column) if isinstance(column, str) else column) is None:
+            advice = "Add it, with its values in the unit that its name states."
+            raise self.missing_column_error(repr(column), advice)
         return index
 
     def missing_column_error(self, what: str, advice: str) -> InputError:
@@ -170,15 +171,14 @@ class Table:
 
     def text(self, column: int | str) -> list[str]:
         """Return the cells of a column, given by index or heading, without surrounding spaces."""
-        cells = self.columns[self.require(column) if isinstance(column, str) else column].cells
-        return [cell.replace("\u00a0", " ").strip() for cell in cells]
+        return [cell.replace("\u00a0", " ").strip() for cell in self.columns[self.require(column)].cells]
 
     def numbers(self, column: int | str, *, blanks: bool = False) -> Floats:
         """Return the values of a column, given by index or heading, or raise `InputError` if it has a fault.
 
         A blank or undefined cell is an error too, or NaN if blanks are allowed.
         """
-        index = self.require(column) if isinstance(column, str) else column
+        index = self.require(column)
         parsed = self.columns[index]
         fault = parsed.fault
         if fault is None and not blanks and (missing := np.flatnonzero(np.isnan(parsed.values))).size:

@@ -7,8 +7,9 @@ that a sheet is interpreted by the same rules as a text file.
 import io
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from fabkit.core.archive import unpack
@@ -24,14 +25,6 @@ _MAX_ROW_BYTES = 4_000_000
 """The limit on the XML of one row, since openpyxl parses a whole row before it can be checked."""
 
 
-@dataclass
-class _ReadTotals:
-    """Running totals over all sheets, including the empty rows and cells that the file does not store."""
-
-    cells: int = 0
-    characters: int = 0
-
-
 def sheet_grids(file: InputFile) -> list[CellGrid]:
     """Return a grid for each visible sheet. A formula gives the value that was saved with it.
 
@@ -45,7 +38,7 @@ def sheet_grids(file: InputFile) -> list[CellGrid]:
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(file.data), read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            grids, totals = [], _ReadTotals()
+            grids, totals = [], Counter[str]()
             for sheet in sheets:
                 title = sheet.title if len(sheets) > 1 else ""
                 name = f"{file.name}, sheet {title}" if len(sheets) > 1 else file.name
@@ -78,22 +71,21 @@ def _check_parts(name: str, parts: dict[str, bytes]) -> None:
         raise size_limit_error(name)
 
 
-def _sheet_rows(name: str, sheet: Any, totals: _ReadTotals) -> Iterator[tuple[int, list[str]]]:
+def _sheet_rows(name: str, sheet: Any, totals: Counter[str]) -> Iterator[tuple[int, list[str]]]:
     """Yield the row number, counted from 1, and the cells of each row of a sheet. A blank row has no cells.
 
-    `totals` is updated in place, and `InputError` is raised as soon as it exceeds a limit.
+    `totals` counts the cells and characters of all sheets. `InputError` is raised once it exceeds a limit.
     """
     # The size that a sheet declares is often wrong.
     sheet.reset_dimensions()
     for line, row in enumerate(sheet.iter_rows(), 1):
         cells = [_cell_text(cell) for cell in row]
         # Each row counts as one more cell, so that the number of empty rows is limited too.
-        totals.cells += 1 + len(cells)
-        totals.characters += sum(map(len, cells))
-        if totals.cells > MAX_CELLS:
+        totals.update(cells=1 + len(cells), characters=sum(map(len, cells)))
+        if totals["cells"] > MAX_CELLS:
             raise size_limit_error(name)
         # Any number of cells may refer to one long shared string, so the file's size is no bound.
-        if totals.characters > _MAX_CHARACTERS:
+        if totals["characters"] > _MAX_CHARACTERS:
             raise InputError(
                 f"{name} holds more than {_MAX_CHARACTERS:,} characters, the limit. Save a part of it."
             )

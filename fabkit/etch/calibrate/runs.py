@@ -2,10 +2,10 @@
 
 A run has a current density in mA/cm² and an etch time. Its layer is described either by spectra, measured dry
 or with a liquid in the pores (*wet*), or by a stated *result*: a thickness with a porosity or a refractive
-index. A function that takes a list `notes` appends remarks for the user to it.
+index. A function that takes a `reader` adds its notices to it in place.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -119,10 +119,7 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
         raise table.missing_column_error(
             "'time_s'", "Head the times with the unit that they are in: time_s or time_min."
         )
-    notes: list[str] = []
-    numeric["porosity"] = {
-        column: _porosity_scale(reader.table, column, notes) for column in numeric["porosity"]
-    }
+    numeric["porosity"] = {column: _porosity_scale(reader, column) for column in numeric["porosity"]}
     columns = {
         key: reader.read(_RUNS.entries[key], scales, blanks=key not in ("current", "time_s"))
         for key, scales in numeric.items()
@@ -141,22 +138,18 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
         if labels.keys() <= {"medium"} and numbers.keys() <= {"current", "time_s", "wavelength_nm"}:
             blanks.append(table.location(row))
         else:
-            runs.append(_parse_run(table.location(row), labels, numbers, notes))
+            runs.append(_parse_run(reader, table.location(row), labels, numbers))
     if blanks and not has_enough_runs(runs, len(table)):
         raise _incomplete_run_error(blanks[0])
-    runs = runs if "wet_spectrum" in texts else _pair_dry_and_wet(runs, notes)
-    for note in notes + _check_rates(runs):
-        reader.note(note)
+    runs = runs if "wet_spectrum" in texts else _pair_dry_and_wet(reader, runs)
+    _check_rates(reader, runs)
     reader.used |= {column for column in text_columns.values() if column is not None}
     left_out = (skipped_run_notice(f"{where} has no spectrum and no thickness.") for where in blanks)
     return runs, [*left_out, *reader.all_notices()]
 
 
-def _pair_dry_and_wet(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun]:
-    """Return the runs, merging neighbouring dry and wet rows of the same current density and time.
-
-    Each merge appends a remark to `notes`.
-    """
+def _pair_dry_and_wet(reader: ColumnReader, runs: Sequence[EtchRun]) -> list[EtchRun]:
+    """Return the runs, merging neighbouring dry and wet rows of the same current density and time."""
     wafers: list[EtchRun] = []
     for run in runs:
         last = wafers[-1] if wafers else run
@@ -164,7 +157,7 @@ def _pair_dry_and_wet(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun
         is_pair = dry.spectrum and wet.wet_spectrum and not (dry.wet_spectrum or wet.spectrum)
         if is_pair and (dry.current_density, dry.time_s) == (wet.current_density, wet.time_s):
             wafers[-1] = replace(dry, wet_spectrum=wet.wet_spectrum, medium=wet.medium)
-            notes.append("neighbouring dry and wet rows of one current and time are taken as one wafer.")
+            reader.note("neighbouring dry and wet rows of one current and time are taken as one wafer.")
         else:
             wafers.append(run)
     return wafers
@@ -178,38 +171,37 @@ def _incomplete_run_error(where: str) -> InputError:
     )
 
 
-def _parse_run(where: str, labels: Mapping[str, str], numbers: dict[str, float], notes: list[str]) -> EtchRun:
+def _parse_run(
+    reader: ColumnReader, where: str, labels: dict[str, str], numbers: dict[str, float]
+) -> EtchRun:
     """Return the run of one row from its text cells `labels` and its numeric cells `numbers`.
 
-    A spectrum takes precedence over a stated result, and a porosity over an index. A remark on any value that
-    is not used is appended to `notes`. The current density, the time and a superseded index are removed from
-    `numbers` in place.
+    A spectrum takes precedence over a stated result, and a porosity over an index. Any value that is not used
+    gets a warning. The current density, the time and a superseded index are removed from `numbers` in place.
     """
     dry, wet = labels.get("spectrum"), labels.get("wet_spectrum")
     current, time_s = numbers.pop("current"), numbers.pop("time_s")
     if "wavelength_nm" in numbers and (dry or wet or "porosity" in numbers):
-        notes.append(Caution("a wavelength is used only with an index."))
+        reader.note(Caution("a wavelength is used only with an index."))
     if dry or wet:
         if numbers.keys() - {"wavelength_nm"}:
-            notes.append(
+            reader.note(
                 Caution("where a row has a spectrum, its thickness, porosity and index are not used.")
             )
         return EtchRun(where, current, time_s, dry, wet_spectrum=wet, medium=labels.get("medium"))
     if "thickness_nm" not in numbers or not numbers.keys() & {"porosity", "index"}:
         raise _incomplete_run_error(where)
     if "medium" in labels:
-        notes.append(Caution("a medium needs a spectrum, so a stated index must be that of the dry layer."))
+        reader.note(Caution("a medium needs a spectrum, so a stated index must be that of the dry layer."))
     if numbers.keys() >= {"porosity", "index"}:
-        notes.append(Caution("where a row has both a porosity and an index, the porosity is used."))
+        reader.note(Caution("where a row has both a porosity and an index, the porosity is used."))
         del numbers["index"]
     return EtchRun(where, current, time_s, None, wet_spectrum=None, medium=None, **numbers)
 
 
-def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
-    """Return 0.01 if the column holds percentages, judged by its heading or values, and otherwise 1.
-
-    If only the values show it, a remark is appended to `notes`.
-    """
+def _porosity_scale(reader: ColumnReader, column: int) -> float:
+    """Return 0.01 if the column holds percentages, judged by its heading or values, and otherwise 1."""
+    table = reader.table
     values, unit = table.numbers(column, blanks=True), _RUNS.parse(table.headings[column]).unit
     if unit == "percent":
         for row in np.flatnonzero((values > 0) & (values < 1))[:1]:
@@ -220,14 +212,14 @@ def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
         return 0.01
     stated = values[~np.isnan(values)]
     if stated.size and ((stated > 1) & (stated < 100)).all() and not unit:
-        notes.append(Caution("its porosities are all above 1, and are read as percent."))
+        reader.note(Caution("its porosities are all above 1, and are read as percent."))
         return 0.01
     return 1.0
 
 
-def _check_rates(runs: list[EtchRun]) -> list[str]:
-    """Raise an InputError for an impossible etch rate, and return a note on the first unusual one."""
-    notes: list[str] = []
+def _check_rates(reader: ColumnReader, runs: list[EtchRun]) -> None:
+    """Raise an InputError for an impossible etch rate, and warn of the first unusual one."""
+    doubts = []
     for run in runs:
         if run.thickness_nm is None:
             continue
@@ -241,5 +233,6 @@ def _check_rates(runs: list[EtchRun]) -> list[str]:
         if not _POSSIBLE_NM_S_PER_MA_CM2[0] <= rate_per_current <= _POSSIBLE_NM_S_PER_MA_CM2[1]:
             raise InputError(f"{run.where}: {doubt}")
         if not _TYPICAL_NM_S_PER_MA_CM2[0] <= rate_per_current <= _TYPICAL_NM_S_PER_MA_CM2[1]:
-            notes.append(Caution(doubt))
-    return notes[:1]
+            doubts.append(doubt)
+    if doubts:
+        reader.note(Caution(doubts[0]))

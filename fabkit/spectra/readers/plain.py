@@ -84,8 +84,7 @@ def _find_angle_axis(table: Table, axes: list[int]) -> tuple[int | None, int | N
     """
 
     def distinct(index: int) -> int:
-        values = table.columns[index].values
-        return len(np.unique(values[~np.isnan(values)]))
+        return int(np.isfinite(np.unique(table.columns[index].values)).sum())
 
     angles = [
         index
@@ -148,6 +147,7 @@ def _spectra_in_columns(
     headings = [table.columns[index].heading for index in samples]
     # A label that several columns share, such as %T, is not their name.
     are_shared = len(set(labels)) < len(labels) == len(set(headings))
+    hint = " ".join((name, *table.preamble[:5]))
     for index, axis in samples.items():
         x, y = table.numbers(axis, blanks=True), table.numbers(index, blanks=True)
         if (orphans := np.flatnonzero(np.isnan(x) & ~np.isnan(y))).size:
@@ -159,7 +159,6 @@ def _spectra_in_columns(
         x_label, y_label = _axis_labels(table, x_column.heading, column.heading, column.label)
         for group, rows in groups.items():
             rows = rows[~np.isnan(x[rows])]
-            hint = " ".join((name, *table.preamble[:5]))
             spectrum = infer_curve(f"{title} {group}", x[rows], y[rows], x_label, y_label, hint=hint)
             if column.heading == "A" and len(samples) == 1 and spectrum.quantity == "unknown":
                 reason = {"quantity": "The heading A may mean absorbance."}
@@ -283,7 +282,7 @@ def is_counter(table: Table, index: int) -> bool:
 
 def is_axis_heading(heading: str) -> bool:
     """Return whether a heading is that of an axis, and not a sample's name such as "600 nm" or "λ = 600"."""
-    is_spectral = (parse_axis(heading).is_named or axis_unit(heading)) and not re.search(r"\d{2}", heading)
+    is_spectral = not re.search(r"\d{2}", heading) and (parse_axis(heading).is_named or axis_unit(heading))
     return bool(is_spectral) and named_quantity(heading, symbols=False) == "unknown"
 
 
@@ -389,5 +388,5 @@ def resolve_axis_marks(table: Table, index: int) -> Table:
         median = float(np.nanmedian(x))
         if not 50 <= to_nm(np.array(median), unit) <= 1e5:
             note = f"Its wavelengths lie near {median:.4g} {unit}, which is unusual. Check their unit."
-            return replace(table, notes=(*table.notes, Caution(note)))
+            return table.with_notes(Caution(note))
     return table

@@ -128,19 +128,15 @@ def row_labels(table: Table, rows: Sequence[int]) -> list[FrameLabel]:
     return list(map(FrameLabel, names, timestamps, zip(x.tolist(), y.tolist(), strict=True)))
 
 
-def unit_notes(table: Table) -> tuple[str, ...]:
-    """Return notes on how times and positions without a unit are treated."""
-    columns, notes = label_columns(table), []
+def unit_notes(table: Table) -> Iterator[str]:
+    """Yield notes on how times and positions without a unit are treated."""
+    columns = label_columns(table)
     if "y" in columns and not any(_length_units(table, columns)):
-        notes.append(Caution("Its positions state no unit, and are taken as mm."))
+        yield Caution("Its positions state no unit, and are taken as mm.")
     time = columns.get("time")
     if time is not None and table.columns[time].has_numbers and not time_unit(table.headings[time]):
-        notes.append(
-            Caution(
-                f"Column {table.title(time)} states no unit, and gives no times. Head it time_s or time_min."
-            )
-        )
-    return tuple(notes)
+        problem = f"Column {table.title(time)} states no unit, and gives no times."
+        yield Caution(f"{problem} Head it time_s or time_min.")
 
 
 def _length_units(table: Table, columns: dict[str, int]) -> tuple[str, str]:
@@ -233,7 +229,7 @@ def read_labelled_table(file: InputFile, header: str, choices: Choices) -> list[
         table = read_table(file)
     except InputError:
         return None
-    table = replace(table, notes=table.notes + unit_notes(table))
+    table = table.with_notes(*unit_notes(table))
     frames = []
     labelled = list(_spectra_in_columns(table)) or list(_spectra_in_rows(table))
     for label, curves in labelled or list(_spectra_in_long_table(table)):
