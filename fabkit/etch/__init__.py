@@ -14,7 +14,8 @@ Read the modules in this order:
 - `recipe` joins these, for a `stack` or a `reflector`.
 - For a stack, `materials` converts current densities and omitted materials, `planning` chooses the
   thicknesses to etch, and `retuning` puts each resonance or stop band on its design wavelength.
-- `tolerances` treats run-to-run errors, and `correction` fits the errors of a finished film.
+- `tolerances` treats run-to-run errors, `correction` the systematic ones, and `fit` finds those from the
+  spectra of a finished film.
 - `scripts` and `report` present the results.
 
 `logs` reads recorded currents, and `calibrate` makes a *process*, which is the calibration of an etching cell

@@ -29,7 +29,7 @@ from fabkit.films.nuisance import (
     with_imperfections,
 )
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import is_poor, on_bounds, unconstrained_parameters
+from fabkit.fitting.diagnosis import has_failed, is_poor, on_bounds, unconstrained_parameters
 from fabkit.fitting.fit import Fit, fit, search_objective
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import NEARBY, envelope_minima
@@ -98,7 +98,7 @@ def fit_etch(
         with suppress(InputError):
             best = models.refit(best, [*nominal.parameters, *added])
             break
-    if nominal.process and not is_poor(best):
+    if nominal.process and not has_failed(best):
         with suppress(InputError):
             best = models.refit_with_priors(best, [*host_terms, *slopes, DRIFT_SLOPE])
     while undetermined := _undetermined(best, nominal):

@@ -32,6 +32,8 @@ The side lobes of a mirror have fallen to R = 0.11 at that distance from its cen
 """
 _SAME_ANGLE_DEG = 1.0
 """A target applies to a spectrum whose angle of incidence is this close to its own."""
+_PATH_NODES = 200
+"""The number of wavelengths between which the film's optical path is interpolated."""
 _MIN_FRINGES = 3
 """A range with fewer fringes than this is too short to tell a band from a fringe."""
 _MAX_SHIFT = 0.35
@@ -53,7 +55,7 @@ class _Peak:
 
 
 def pair_bands(sample: FilmSample, comparison: Comparison, targets: Sequence[Target] = ()) -> list[BandPair]:
-    """Return a pair for each band of the simulated spectra.
+    """Return a pair for each band of the simulated spectra, except where an unknown lamp distorts them.
 
     If the design's `targets` ask for lines at a spectrum's angle, and bands lie there, then the other bands
     are reflections outside the target, and are left out.
@@ -62,10 +64,8 @@ def pair_bands(sample: FilmSample, comparison: Comparison, targets: Sequence[Tar
     for number, observation in enumerate(comparison.observations):
         measured, setup = observation.measurement, observation.setup
         wavelength_nm = measured.wavelength_nm
-        parts = sample.immersed(setup.medium, setup.ambient).parts(wavelength_nm)
-        # The sign makes the interference order ascend, which anomalous dispersion must not reverse.
-        order = np.maximum.accumulate(-2 * optical_path_nm(parts, len(wavelength_nm)) / wavelength_nm)
-        if np.ptp(order) < _MIN_FRINGES:
+        order = _interference_order(sample.immersed(setup.medium, setup.ambient), wavelength_nm)
+        if observation.baseline or np.ptp(order) < _MIN_FRINGES:
             continue
         expected, observed = (
             _find_peaks(wavelength_nm, order, curve if measured.quantity == "R" else 1 - curve)
@@ -121,6 +121,13 @@ def match_bands(expected: Sequence[MainBand], observed: Sequence[MainBand]) -> l
 
     _, partners = min(map(assignment, np.linspace(-_MAX_SHIFT, _MAX_SHIFT, 141)), key=lambda trial: trial[0])
     return [observed[partners[row]] if row in partners else None for row in range(len(expected))]
+
+
+def _interference_order(film: FilmSample, wavelength_nm: Floats) -> Floats:
+    """Return −2nL/λ at each wavelength, made to ascend even where the dispersion is anomalous."""
+    nodes_nm = np.geomspace(wavelength_nm[0], wavelength_nm[-1], _PATH_NODES).clip(*wavelength_nm[[0, -1]])
+    path_nm = np.interp(wavelength_nm, nodes_nm, optical_path_nm(film.parts(nodes_nm), _PATH_NODES))
+    return np.maximum.accumulate(-2 * path_nm / wavelength_nm)
 
 
 def _target_nm(band: MainBand, lines_nm: Sequence[float]) -> float | None:

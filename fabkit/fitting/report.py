@@ -127,7 +127,7 @@ def _without_priors(fit: Fit) -> Fit:
         covariance=fit.uncertainty.covariance[np.ix_(kept, kept)],
         undetermined=fit.uncertainty.undetermined[kept],
     )
-    parameters = [fit.parameters[position] for position in kept]
+    parameters = [fit.parameters[position] for position in kept.tolist()]
     return replace(fit, parameters=parameters, values=fit.values[kept], uncertainty=uncertainty)
 
 

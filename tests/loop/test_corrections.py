@@ -80,6 +80,16 @@ def test_the_ideal_model_has_no_gain_unless_a_scale_is_asked_for():
     assert values(scaled)["measurements.0.scale"] == pytest.approx(0.95, abs=0.003)
 
 
+@pytest.mark.slow
+def test_a_lamp_does_not_distort_the_error_of_a_band():
+    film, wavelength_nm = etched(Cell(rate_scale=0.96), mirror()), WAVELENGTH_NM[::2]
+    counts = 9000 * np.exp(-(((wavelength_nm - 700) / 300) ** 2)) * on_silicon(film, wavelength_nm) + 300
+    counts += np.random.default_rng(0).normal(0, 20, len(counts))
+    raw = fabkit.fit(mirror(), fabkit.Measurement(wavelength_nm, counts, y_unit="counts"), baseline=True)
+    referenced = fabkit.compare(mirror(), measured(film))
+    assert raw.bands[0].error_nm == pytest.approx(referenced.bands[0].error_nm, abs=1)
+
+
 def test_the_flag_is_refused_where_it_would_do_nothing(cli, tmp_path):
     layer = "layers = [{material = 2.0, thickness_nm = {value = 300, min = 200, max = 400}}]"
     (tmp_path / "film.toml").write_text(

@@ -8,6 +8,8 @@ corrected spectrum together with the optical setup to simulate.
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from fabkit.api.measurements.measurement import Measurement
 from fabkit.api.measurements.observations import (
     check_point_count,
@@ -16,6 +18,7 @@ from fabkit.api.measurements.observations import (
     resolve_setup,
     wavelength_span,
 )
+from fabkit.core.arrays import Floats
 from fabkit.core.files import InputFile
 from fabkit.etch.designs.expected import ExpectedFilm, FilmDesign, expected_film
 from fabkit.etch.designs.fit import FilmFit, fit_design, present_film_fit
@@ -42,6 +45,15 @@ def film_conditions(design: FilmDesign, measurement: Measurement) -> tuple[Setup
     if stated_range and (design.replayed_steps is not None or not design.spec.spectrum):
         return setup, WavelengthRange(stated_range)
     return setup, wavelength_span(design.light)
+
+
+def _without_baseline(observation: Observation, baseline: tuple[Floats, Floats] | None) -> Observation:
+    """Return a spectrum as R or T, given its fitted gain and offset if it has any."""
+    if baseline is None:
+        return observation
+    (gain, offset), measured = baseline, observation.measurement
+    values = ((measured.values - offset) / np.maximum(gain, 1e-12)).clip(0, 1.5)  # the gain may vanish
+    return replace(observation, measurement=replace(measured, values=values), baseline=False)
 
 
 class MeasuredFilm:
@@ -81,7 +93,8 @@ class MeasuredFilm:
         film_fit = fit_design(self._design, film, observations, free_scale, ideal_model)
         features = Presentation()
         if film.nominal_etch:
-            features = replace(self._compare_features(film, observations, is_fit=True)[1], outcome="")
+            spectra = list(map(_without_baseline, observations, film_fit.fit.baselines))
+            features = replace(self._compare_features(film, spectra, is_fit=True)[1], outcome="")
         return film_fit, features + present_film_fit(film_fit, copy_names(self.spec, self.inputs)) + notices
 
     def _compare_features(

@@ -6,7 +6,8 @@ with bounds. The *corrected process* is the calibration of the etching cell with
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 from fabkit.core.arrays import round_for_output
 from fabkit.core.errors import InputError, Notice
@@ -24,6 +25,7 @@ from fabkit.films.orders import fit_film
 from fabkit.films.sample import FilmSample, stack_model
 from fabkit.films.stack import as_spec_layers, reference_wavelength_nm
 from fabkit.fitting.comparison import Comparison
+from fabkit.fitting.diagnosis import unconstrained_parameters
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.nuisance import values_by_label
@@ -140,6 +142,11 @@ def present_film_fit(film_fit: FilmFit, copy_names: dict[InputFile, str]) -> Pre
     band_pairs = pair_bands(sample, Comparison(fit.observations, fit.simulated))
     presentation = present_fit(fit, optics, band_pairs=band_pairs)
     if etch:
+        unfixed = {one.label for one in compress(fit.parameters, unconstrained_parameters(fit))}
+        is_explained = any(notice.code == "drifts-indistinct" for notice in etch.notices)
+        if is_explained and all(label.endswith("_drift") for label in unfixed):
+            others = [notice for notice in presentation.notices if notice.code != "parameter-not-fixed"]
+            presentation = replace(presentation, notices=others)
         headline = {"depth_um": Readout(etch.film.depth_um, "Depth", "µm", 4)}
         presentation += Presentation(values_of(headline), headline, etch.notices)
     if corrected := film_fit.corrected_process:
