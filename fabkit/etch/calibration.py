@@ -8,13 +8,16 @@ the HF in the pores depletes, both drift linearly with the depth z. At a current
 Here level₀ and rate₀ are the calibrated values at the surface, and a and b are the drift coefficients. The
 *undrifted depth* u = ∫ rate₀ dt is the depth that the etch would reach without drift. Integrating the rate
 gives z = (exp(a·u) − 1)/a. Current densities are in mA/cm², and depths in nm.
+
+If the drift depends on the current, a and b are both multiplied by a *weight* that is linear in level₀.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import exprel
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
@@ -25,7 +28,7 @@ from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import load_recipe
 from fabkit.spec.etch import AnyProcess
 from fabkit.spec.material import Dense, Material, Porous
-from fabkit.spec.process import Drift, Process
+from fabkit.spec.process import Process
 
 _NODES_PER_ROW = 64
 """Nodes of the inverse table between two calibration rows.
@@ -43,23 +46,70 @@ class DriftLaw:
     """The coefficient a: the relative change of the etch rate per nm of depth."""
     level_per_nm: float = 0.0
     """The coefficient b: the change of the level per nm of depth."""
+    current_dependence: float = 0.0
+    """The change of the weight between the two `end_levels`. The weight is 1 midway between them."""
+    end_levels: tuple[float, float] = field(default=(0.0, 1.0), compare=False)
 
     @classmethod
-    def from_spec(cls, drift: Drift | None) -> "DriftLaw":
-        """Return the law that a process's `[drift]` table describes, or no drift for None."""
-        if drift is None:
+    def of(cls, process: Process | None) -> "DriftLaw":
+        """Return the law that a process's `[drift]` table describes, or no drift without one."""
+        if process is None:
             return cls()
+        law, drift = (
+            cls(end_levels=(process.calibration[0].level, process.calibration[-1].level)),
+            process.drift,
+        )
+        if drift is None:
+            return law
         level_shift = drift.porosity_shift + drift.index_shift
-        return cls().with_added_drift(drift.rate_factor - 1, level_shift, 1000 * drift.depth_um)
+        return law.with_added_drift(
+            drift.rate_factor - 1, level_shift, 1000 * drift.depth_um, drift.current_dependence
+        )
 
-    def with_added_drift(self, rate_change: float, level_change: float, depth_nm: float) -> "DriftLaw":
+    def with_added_drift(
+        self, rate_change: float, level_change: float, depth_nm: float, dependence: float = 0.0
+    ) -> "DriftLaw":
         """Return this law plus a drift that reaches a relative rate change and a level change at a depth."""
-        rate_per_nm = self.rate_per_nm + rate_change / depth_nm
-        return DriftLaw(rate_per_nm, self.level_per_nm + level_change / depth_nm)
+        return DriftLaw(
+            self.rate_per_nm + rate_change / depth_nm,
+            self.level_per_nm + level_change / depth_nm,
+            self.current_dependence + dependence,
+            self.end_levels,
+        )
+
+    def weight(self, surface_level: Floats | float) -> Floats:
+        """Return the factor on both drifts, for a current density that gives `surface_level`."""
+        first, last = self.end_levels
+        return np.asarray(1 + self.current_dependence * ((surface_level - first) / (last - first) - 0.5))
 
     def level(self, surface_level: Floats, depth_nm: Floats | float) -> Floats:
         """Return the level at a depth, for a current density that gives `surface_level` at the surface."""
-        return np.asarray(surface_level + self.level_per_nm * depth_nm)
+        return np.asarray(surface_level + self.level_per_nm * depth_nm * self.weight(surface_level))
+
+    def surface_level(self, level: Floats, depth_nm: Floats | float) -> Floats:
+        """Return the surface level of the current density that gives `level` at a depth."""
+        shift, intercept = self.level_per_nm * depth_nm, self.weight(0.0)
+        return np.asarray((level - shift * intercept) / (1 + shift * (self.weight(1.0) - intercept)))
+
+    def thickness(self, surface_level: Floats, undrifted_nm: Floats) -> Floats:
+        """Return the thickness of consecutive steps from the surface down, given those without drift.
+
+        A step takes the depth from z to z·exp(a·u) + (exp(a·u) − 1)/a, which cumulative sums solve.
+        """
+        if not self.current_dependence:
+            return np.diff(self.depth(boundaries(undrifted_nm)))
+        exponent = (self.rate_per_nm * self.weight(surface_level) * undrifted_nm).clip(-50, 50)
+        growth = np.exp(np.cumsum(exponent).clip(-50, 50))
+        return np.diff(growth * np.cumsum(undrifted_nm * exprel(exponent) / growth), prepend=0)
+
+    def undrifted_thickness(self, surface_level: Floats, thickness_nm: Floats) -> Floats:
+        """Return the inverse of `thickness`, which is kept finite where the etch would stall."""
+        depth_nm = boundaries(thickness_nm)
+        if not self.current_dependence:
+            return np.diff(self.undrifted_depth(depth_nm))
+        a = self.rate_per_nm * self.weight(surface_level)
+        top, bottom = (np.maximum(1 + a * z, 1e-9) for z in (depth_nm[:-1], depth_nm[1:]))
+        return np.asarray(thickness_nm / top / exprel(np.log(bottom / top)))
 
     def depth(self, undrifted_nm: Floats) -> Floats:
         """Return the depth z for an undrifted depth u. The exponent is capped at 50 to prevent overflow."""
@@ -136,7 +186,7 @@ class Calibration:
 
     @cached_property
     def drift(self) -> DriftLaw:
-        return DriftLaw.from_spec(self.process.drift)
+        return DriftLaw.of(self.process)
 
     def level(self, current_density: Floats, depth_nm: Floats | float = 0.0) -> Floats:
         """Return the level at each current density and depth, or NaN outside the calibrated range."""
@@ -160,7 +210,7 @@ class Calibration:
 
         The first guess interpolates a table linearly, and fixed-point iteration removes that table's error.
         """
-        surface_level = self.drift.level(level, -depth_nm)
+        surface_level = self.drift.surface_level(level, depth_nm)
         first_guess = current_density = np.interp(surface_level, *self._inverse_table)
         for _ in range(4):  # each pass gains two digits or more
             estimate = np.interp(self.level(current_density), *self._inverse_table)
@@ -183,8 +233,9 @@ class Calibration:
 
     def thickness_nm(self, current_density: Floats, duration_s: Floats | float) -> Floats:
         """Return the thickness that each consecutive step etches, from the surface down, with drift."""
-        return np.diff(self.drift.depth(boundaries(duration_s * self.rate(current_density))))
+        return self.drift.thickness(self.level(current_density), duration_s * self.rate(current_density))
 
     def duration_s(self, current_density: Floats, thickness_nm: Floats) -> Floats:
         """Return the times needed to etch consecutive layers, starting at the surface and including drift."""
-        return np.diff(self.drift.undrifted_depth(boundaries(thickness_nm))) / self.rate(current_density)
+        undrifted_nm = self.drift.undrifted_thickness(self.level(current_density), thickness_nm)
+        return undrifted_nm / self.rate(current_density)

@@ -17,7 +17,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, round_for_output
 from fabkit.etch.calibration import Calibration, DriftLaw
-from fabkit.etch.steps import Steps, boundaries, midpoints, subdivide
+from fabkit.etch.steps import Steps, midpoints, subdivide
 from fabkit.films.graded import GradedFilm, MaterialFamily
 from fabkit.fitting.nuisance import PRIOR_PREFIX, prior_parameter
 from fabkit.materials.indices import without_file
@@ -30,9 +30,9 @@ from fabkit.spec.process import MAX_BLUR_NM, Process
 CORRECTED_PROCESS_FILE = "process.toml"
 
 DRIFT_SLOPE = prior_parameter("drift_slope")
-"""The relative change of both drifts across the calibrated currents, since a high current depletes the HF
-faster. Its prior admits anything up to a drift in proportion to the current. A process cannot state it, so it
-serves only to estimate errors.
+"""The change in the drift's `current_dependence`, which arises since a high current depletes the HF faster.
+
+Its prior admits anything up to a drift in proportion to the current.
 """
 
 _MIN_SLICES = 300
@@ -80,12 +80,12 @@ class NominalEtch:
 
     @cached_property
     def drift(self) -> DriftLaw:
-        return DriftLaw.from_spec(self.process.drift if self.process else None)
+        return DriftLaw.of(self.process)
 
     @cached_property
     def depth_nm(self) -> float:
         """The total depth of the film without errors."""
-        return float(self.drift.depth(self.undrifted_nm.sum(keepdims=True))[0])
+        return float(self.drift.thickness(self.level, self.undrifted_nm).sum())
 
     @cached_property
     def _slices(self) -> tuple[Floats, Floats]:
@@ -139,15 +139,11 @@ class NominalEtch:
         names = "rate", self.family.level_name
         return np.array([errors.get(f"{PRIOR_PREFIX}{name}_slope", 0) * _SLOPE_STD[name] for name in names])
 
-    def _position(self, level: Floats) -> Floats:
-        """Return the distance of each surface level from the film's mean, over the calibrated range."""
-        rows = self.process.calibration if self.process else None
-        span = rows[-1].level - rows[0].level if rows else 1.0
-        return np.asarray((level - np.average(self.level, weights=self.undrifted_nm)) / span)
-
     def _surface_errors(self, errors: Mapping[str, float], level: Floats) -> tuple[Floats, Floats]:
         """Return the factor on the rate and the offset of the level, at each nominal surface level."""
-        rate_change, level_change = np.outer(self.slopes(errors), self._position(level))
+        first, last = self.drift.end_levels
+        position = (level - np.average(self.level, weights=self.undrifted_nm)) / (last - first)
+        rate_change, level_change = np.outer(self.slopes(errors), position)
         offset = errors.get(f"{self.family.level_name}_offset", 0)
         return errors.get("rate_scale", 1) * (1 + rate_change), offset + level_change
 
@@ -164,11 +160,8 @@ class NominalEtch:
         """Return the film etched with these errors. An error that is left out keeps its nominal value."""
         (level, undrifted), law, family = self._slices, self._drift(errors), self.family
         scale, offset = self._surface_errors(errors, level)
-        thickness = np.diff(law.depth(boundaries(undrifted * scale)))
-        depth_nm = midpoints(thickness)
-        excess_nm = errors.get(DRIFT_SLOPE.label, 0) * self._position(level) * depth_nm
-        thickness = thickness * np.exp(law.rate_per_nm * excess_nm)
-        level = law.level(level + offset, depth_nm + excess_nm)
+        thickness = law.thickness(level, undrifted * scale)
+        level = law.level(level, midpoints(thickness)) + offset
         index = family.index(level.clip(*family.level_range))
         blur_nm = errors.get("blur_nm", family.blur_nm)
         return GradedFilm(replace(family, rayleigh=self._rayleigh(errors), blur_nm=blur_nm), index, thickness)
@@ -193,6 +186,7 @@ class NominalEtch:
             "depth_um": depth_nm / 1000,
             "rate_factor": round_for_output(1 + law.rate_per_nm * depth_nm),
             f"{name}_shift": round_for_output(law.level_per_nm * depth_nm),
+            "current_dependence": round_for_output(law.current_dependence),
         }
         rayleigh, porous = self._rayleigh(errors), self.family.porous
         # The name and the origin are cut to the lengths that a process file accepts.
@@ -212,7 +206,8 @@ class NominalEtch:
     def _drift(self, errors: Mapping[str, float]) -> DriftLaw:
         """Return the process's drift plus the fitted one."""
         shift = errors.get(f"{self.family.level_name}_drift", 0)
-        return self.drift.with_added_drift(errors.get("rate_drift", 0), shift, self.depth_nm)
+        dependence = errors.get(DRIFT_SLOPE.label, 0)
+        return self.drift.with_added_drift(errors.get("rate_drift", 0), shift, self.depth_nm, dependence)
 
     def _loss_per_cm(self, errors: Mapping[str, float]) -> float:
         """Return the fitted Rayleigh loss, or the process's scaled by λ⁻⁴ to the reference wavelength."""

@@ -104,9 +104,15 @@ def fit_etch(
     while undetermined := _undetermined(best, nominal):
         best = models.refit(best, [one for one in best.model.parameters if one != undetermined])
     # A blur that the process already states is refined, and not tested against zero.
-    terms = [host_terms, slopes, *([one] for one in optional), [] if nominal.family.blur_nm else [blur]]
+    terms = [
+        host_terms,
+        slopes,
+        [DRIFT_SLOPE],
+        *([one] for one in optional),
+        [] if nominal.family.blur_nm else [blur],
+    ]
     full, doubtful = best, [] if _are_drifts_separated(best, nominal) else [nominal.parameters[3]]
-    best = models.without_insignificant(full, terms, tested_last=doubtful, systematic=[DRIFT_SLOPE])
+    best = models.without_insignificant(full, terms, tested_last=doubtful)
 
     errors, corrected = values_by_label(best), None
     etched = nominal.with_host_correction(rounded_correction(host.correction(errors)))
@@ -206,10 +212,11 @@ def _drift_notices(best: Fit, full: Fit, nominal: NominalEtch) -> Iterator[Notic
 
 
 def _slope_phrases(nominal: NominalEtch, errors: Values) -> list[str]:
-    """Return a phrase that describes how the errors depend on the current, if they do."""
+    """Return phrases that describe how the errors depend on the current, if they do."""
     rate, level = nominal.slopes(errors)
     phrase = f"errors that change by {rate:+.1%} in rate and {level:+.3f} in {nominal.family.level_name}"
-    return [f"{phrase} from the lowest to the highest calibrated current"] if rate or level else []
+    phrases = [f"{phrase} from the lowest to the highest calibrated current"] if rate or level else []
+    return phrases + ["a drift that depends on the current"] * (DRIFT_SLOPE.label in errors)
 
 
 def _check_explained(best: Fit) -> None:

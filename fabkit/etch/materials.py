@@ -97,13 +97,13 @@ def safe_levels(bench: Bench, depth_nm: float, is_held: bool = False) -> Floats:
     lowest, highest = np.sort(
         calibration.level(np.array(currents if currents[0] < currents[1] else (low, high)))
     )
-    shifts = np.sort(calibration.drift.level(np.zeros(2), np.array([0, depth_nm])))
+    low_shift, high_shift = (calibration.drift.level(end, depth_nm) - end for end in (lowest, highest))
     scatter = (process.scatter and process.scatter.porosity) or 0
     cracking = (process.max_porosity or np.inf) - _CRACKING_SIGMAS * scatter
     if is_held:
-        highest = min(highest, cracking - shifts[1])
+        highest = min(highest, cracking - max(high_shift, 0))
     else:
-        lowest, highest = lowest + shifts[1], min(highest + shifts[0], cracking)
+        lowest, highest = lowest + max(low_shift, 0), min(highest + min(high_shift, 0), cracking)
     ends = np.clip([lowest, highest], *calibration.family.level_range)
     return np.asarray(ends + LEVEL_MARGIN * np.diff(ends) * [1, -1])
 

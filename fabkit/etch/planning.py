@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import exprel
 
 from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.etch.bench import Bench
@@ -123,9 +124,11 @@ def _with_drift(calibration: Calibration, surface: LayerPlan, is_form: Bools, is
     if not (calibration.process.drift and is_held.any()):
         return surface
     thickness_nm, path_nm = surface.thickness_nm, calibration.index_of(surface.level) * surface.thickness_nm
+    a = drift.rate_per_nm * drift.weight(surface.level)
+    from_surface_nm = surface.thickness_nm * exprel(np.minimum(a * surface.thickness_nm, 50))
     for _ in range(_DRIFT_PASSES):
         level = drift.level(surface.level, midpoints(thickness_nm) * is_held)
-        timed_nm = (1 + drift.rate_per_nm * boundaries(thickness_nm)[:-1]) * drift.depth(surface.thickness_nm)
+        timed_nm = (1 + a * boundaries(thickness_nm)[:-1]) * from_surface_nm
         thickness_nm = np.select(
             [is_timed, is_held & is_form],
             [timed_nm.clip(min=0), path_nm / calibration.index_of(level)],

@@ -223,7 +223,7 @@ def equal_time_thickness(
     The undrifted depth u = ∫ rate₀ dt is the depth that the etch would reach without drift, and the true
     depth is z = (exp(a·u) − 1)/a. Layer i advances u by step_s · rate₀(level_i − b·m_i), where m_i is the
     depth of its middle. Under drift the m_i depend on those advances in turn. That system and its adjoint are
-    both solved by fixed-point iteration.
+    both solved by fixed-point iteration. The adjoint neglects any dependence of the drift on the current.
     """
     nodes = np.linspace(index_min, index_max, _SPLINE_NODES)
     level_of = CubicSpline(nodes, calibration.family.level(nodes))
@@ -237,9 +237,9 @@ def equal_time_thickness(
         """Return the thicknesses in nm, and the function that applies their transposed Jacobian."""
         level, thickness = level_of(index), np.zeros_like(index)
         for _ in range(passes):
-            surface_level = (level - b * midpoints(thickness)).clip(*ends)
-            depth = calibration.drift.depth(boundaries(advance(surface_level)))
-            thickness = np.diff(depth)
+            surface_level = calibration.drift.surface_level(level, midpoints(thickness)).clip(*ends)
+            thickness = calibration.drift.thickness(surface_level, advance(surface_level))
+        depth = boundaries(thickness)
         slope = advance(surface_level, 1)
 
         # Each array named by_x is the gradient of the cost with respect to x.

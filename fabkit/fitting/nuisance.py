@@ -120,21 +120,19 @@ class NestedModels:
         full: Fit,
         terms: Sequence[Sequence[Parameter]],
         tested_last: Sequence[Parameter] = (),
-        systematic: Sequence[Parameter] = (),
     ) -> Fit:
         """Return the fit without those of the `terms` that the data do not require.
 
         A term is a group of parameters that is tested against zero as a whole. Gains that the user did not
         ask for are one more term, which is tested against 1. The parameters `tested_last` are tested after
-        the others, so that no nuisance parameter is kept in their place. The `systematic` ones are always
-        removed, and with `ideal_model` so is every parameter with a prior.
+        the others, so that no nuisance parameter is kept in their place. With `ideal_model`, every parameter
+        with a prior is removed.
         """
         position = {one: number for number, one in enumerate(full.parameters)}
         groups = [[position[one] for one in term] for term in terms if term and term[0] in position]
         gains = [] if self.free_scale else list(range(len(full.model.parameters), len(full.parameters)))
         last = [[position[one]] for one in tested_last if one in position]
-        removed = {position[one] for one in systematic if one in position}
-        removed.update(full.model.priors if self.ideal_model else ())
+        removed = set(full.model.priors if self.ideal_model else ())
         removed.update(_insignificant(full, [[*groups, gains] if gains else groups, last]))
         if not removed:
             return full

@@ -160,6 +160,25 @@ def test_materials_that_the_corrected_process_cannot_reach_are_moved_into_its_ra
     )
 
 
+def test_a_recipe_cancels_a_drift_that_depends_on_the_current():
+    """The reference integrates the stated law in small time steps."""
+    drift = {"depth_um": 2, "rate_factor": 0.85, "porosity_shift": 0.03, "current_dependence": 1.2}
+    cell, design = Cell(), mirror()
+    design["etch"] |= {"process": process_of(cell) | {"drift": drift}}
+    result = fabkit.solve(design)
+    film, depth_nm = [], 0.0
+    for current, seconds in zip(result.recipe.current_density_ma_cm2, result.recipe.duration_s, strict=True):
+        position = (cell.porosity(current) - cell.porosity(40)) / (cell.porosity(160) - cell.porosity(40))
+        per_nm, step_nm = (1 + 1.2 * (position - 0.5)) / 2000, cell.rate(current) * seconds / 4
+        for _ in range(4):
+            grown_nm = step_nm * (1 - 0.15 * per_nm * (depth_nm + step_nm / 2))
+            film.append((cell.porosity(current) + 0.03 * per_nm * (depth_nm + grown_nm / 2), grown_nm))
+            depth_nm += grown_nm
+    assert depth_nm == pytest.approx(1000 * result.depth_um, rel=5e-4)
+    assert on_silicon(film, result.spectrum.wavelength_nm) == pytest.approx(result.spectrum.R, abs=0.005)
+    assert result.rms_from_ideal < 0.005
+
+
 def test_a_host_correction_multiplies_n_and_k():
     correction = {"range_nm": [500, 1000], "log_n": [0.01, 0.005], "log_k": [0.3]}
     solid = {"porosity": 0.0, "mixing": "looyenga", "host_correction": correction}

@@ -1,7 +1,7 @@
 """A virtual porous-silicon laboratory, which etches recipes and measures the wafers' reflectance.
 
 It uses none of fabkit's code or data, and communicates with it only through recipe and spectrum files. Some
-of its physics has no counterpart in fabkit's model: the drift saturates with depth and depends on the
+of its physics has no counterpart in fabkit's model: the drift saturates with depth and is a power of the
 current, the gain depends on the wavelength, and the electrolyte ages differently at each current.
 """
 
