@@ -63,7 +63,7 @@ class DriftLaw:
             return law
         level_shift = drift.porosity_shift + drift.index_shift
         return law.with_added_drift(
-            drift.rate_factor - 1, level_shift, 1000 * drift.depth_um, drift.current_dependence
+            drift.rate_factor - 1, level_shift, 1000 * drift.depth_um, drift.current_dependence or 0.0
         )
 
     def with_added_drift(

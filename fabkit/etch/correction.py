@@ -186,7 +186,7 @@ class NominalEtch:
             "depth_um": depth_nm / 1000,
             "rate_factor": round_for_output(1 + law.rate_per_nm * depth_nm),
             f"{name}_shift": round_for_output(law.level_per_nm * depth_nm),
-            "current_dependence": round_for_output(law.current_dependence),
+            "current_dependence": round_for_output(law.current_dependence) or None,
         }
         rayleigh, porous = self._rayleigh(errors), self.family.porous
         # The name and the origin are cut to the lengths that a process file accepts.

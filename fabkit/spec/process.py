@@ -73,9 +73,9 @@ class Drift(SpecModel):
     """The porosity there less that at the top, for a calibration by porosity."""
     index_shift: Annotated[Number, Field(ge=-2, le=2)] = 0.0
     """The index there less that at the top, for a calibration by index."""
-    current_dependence: Annotated[Number, Field(ge=-8, le=8)] = 0.0
-    """By what fraction the drifts grow from the calibration's first row to its last, linearly in the porosity
-    or index. The values above then hold midway: with 1, the drifts run from half of them to 1.5 times them."""
+    current_dependence: Annotated[Number, Field(ge=-8, le=8)] | None = None
+    """By what fraction the drifts grow from the calibration's first row to its last, linearly in porosity or
+    index. The values above then hold midway: with 1, the drifts run from 0.5 to 1.5 times them."""
 
 
 class Pauses(SpecModel):

@@ -7,7 +7,6 @@ with bounds. The *corrected process* is the calibration of the etching cell with
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 from fabkit.core.arrays import round_for_output
 from fabkit.core.errors import InputError, Notice
@@ -142,9 +141,8 @@ def present_film_fit(film_fit: FilmFit, copy_names: dict[InputFile, str]) -> Pre
     band_pairs = pair_bands(sample, Comparison(fit.observations, fit.simulated))
     presentation = present_fit(fit, optics, band_pairs=band_pairs)
     if etch:
-        unfixed = {one.label for one in compress(fit.parameters, unconstrained_parameters(fit))}
-        is_explained = any(notice.code == "drifts-indistinct" for notice in etch.notices)
-        if is_explained and all(label.endswith("_drift") for label in unfixed):
+        # Only the rate's scale and the level's offset, which come first, have no notices of their own.
+        if not unconstrained_parameters(fit)[:2].any():
             others = [notice for notice in presentation.notices if notice.code != "parameter-not-fixed"]
             presentation = replace(presentation, notices=others)
         headline = {"depth_um": Readout(etch.film.depth_um, "Depth", "µm", 4)}
