@@ -74,11 +74,12 @@ def notice_codes() -> dict[str, dict[str, str]]:
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that names the choice most like `word`, or lists all choices if none is similar.
 
-    A choice that only adds a suffix to the word, as `thickness_nm` does to `thickness`, is preferred.
+    A choice that differs only in case is preferred, and then one that only adds a suffix to the word, as
+    `thickness_nm` does to `thickness`.
     """
     names = {choice.lower(): choice for choice in choices}
     lowered = word.lower()
-    matches = [name for name in names if name.startswith(f"{lowered}_")]
+    matches = sorted((name for name in names if f"{name}_".startswith(f"{lowered}_")), key=lowered.__ne__)
     matches = matches or difflib.get_close_matches(lowered, names, n=1)
     if matches:
         return f"Did you mean {names[matches[0]]!r}?"

@@ -161,7 +161,7 @@ def test_a_run_writes_every_table_and_picture(cli, tmp_path):
 def test_a_period_sweep_scales_a_size_in_nm_and_draws_a_gap_map(tmp_path):
     spec = with_shape({"shape": "circle", "radius_nm": 450}, count=2) | {"period_nm": 1000}
     result = fabkit.run(spec | {"sweep": [{"key": "period_nm", "values": [1000, 9000]}]}, tmp_path, workers=1)
-    assert result.sweep.te_lower == [pytest.approx(0.298416, rel=0.002), None]
+    assert list(result.sweep.te_lower) == pytest.approx([0.298416, np.nan], rel=0.002, nan_ok=True)
     assert "gap-map.png" in result.files
 
 

@@ -35,6 +35,12 @@ def rods(**keys) -> dict[str, Any]:
     return {"lattice": "square", "shapes": [{"shape": "circle", "radius": 0.2, "epsilon": 11.56}], **keys}
 
 
+def nanobeam(width) -> dict[str, Any]:
+    strip = {"shape": "rectangle", "width": 1, "height": width, "epsilon": 12}
+    shapes = [strip, {"shape": "circle", "radius": 0.28, "epsilon": 1}]
+    return {"lattice": "beam", "period_nm": 420, "shapes": shapes, "slab": {"thickness_nm": 220}}
+
+
 _L3 = holes(period_nm=420, slab={"thickness_nm": 252})
 DEVICES: dict[str, dict[str, Any]] = {
     "L3": {"spec": _L3 | {"defects": [{"kind": "L3"}]}, "wavelength_nm": 1565.4, "Q": 4900},

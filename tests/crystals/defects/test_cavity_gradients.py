@@ -4,7 +4,7 @@ import pytest
 
 import fabkit
 from fabkit import InputError, LatticeSpec
-from tests.crystals.defects.support import holes, rods
+from tests.crystals.defects.support import holes, nanobeam, rods
 
 
 def free(value, half_range=0.1):
@@ -20,15 +20,6 @@ def l3(defect, **keys):
 SITE = {"column": 1, "row": 1, "mirrored": True}
 MOVED_SITE = {**SITE, "shift_x": free(0.01), "shift_y": free(-0.02), "scale": free(0.95)}
 FILM_KEYS = "wavelength_nm", "Q", "mode_volume"
-BEAM = {
-    "lattice": "beam",
-    "period_nm": 420,
-    "shapes": [
-        {"shape": "rectangle", "width": 1, "height": 1.2, "epsilon": 12},
-        {"shape": "circle", "radius": 0.28, "epsilon": 1},
-    ],
-    "slab": {"thickness_nm": 220},
-}
 TAPER = {"kind": "taper", "taper_holes": 3, "center_pitch": free(0.85), "center_scale": 0.8}
 CASES = {
     "holes": (
@@ -59,7 +50,10 @@ CASES = {
         | {"shapes": [{"shape": "circle", "radius": 0.29, "material": {"n": 1.05, "k": 0.005}}]},
         ("Q",),
     ),
-    "nanobeam": (BEAM | {"defects": [TAPER | {"shifts": [free(0.01)], "scales": [free(1)]}]}, FILM_KEYS),
+    "nanobeam": (
+        nanobeam(1.2) | {"defects": [TAPER | {"shifts": [free(0.01)], "scales": [free(1)]}]},
+        FILM_KEYS,
+    ),
 }
 
 

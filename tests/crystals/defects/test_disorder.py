@@ -8,7 +8,15 @@ import pytest
 import fabkit
 from fabkit import InputError, LatticeSpec
 from fabkit.geometry.defects import SiteChange
-from tests.crystals.defects.support import DEVICES, DISORDERED_L3, hole_errors, holes, predicted, rods
+from tests.crystals.defects.support import (
+    DEVICES,
+    DISORDERED_L3,
+    hole_errors,
+    holes,
+    nanobeam,
+    predicted,
+    rods,
+)
 
 LEGUME = [
     (-0.647, 2.72),
@@ -59,14 +67,7 @@ def test_the_summary_describes_the_samples(l3):
     assert set(abs(by_hole.row[:4])) == {1}
 
 
-BEAM = {
-    "lattice": "beam",
-    "period_nm": 420,
-    "shapes": [
-        {"shape": "rectangle", "width": 1, "height": 1.1, "epsilon": 12},
-        {"shape": "circle", "radius": 0.28, "epsilon": 1},
-    ],
-    "slab": {"thickness_nm": 220},
+BEAM = nanobeam(1.1) | {
     "defects": [
         {"kind": "taper", "taper_holes": 4, "center_pitch": 0.85, "center_scale": 0.85, "max_modes": 1}
     ],

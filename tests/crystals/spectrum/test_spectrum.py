@@ -156,7 +156,8 @@ def test_the_presentation_has_a_stacks_table_and_declared_keys():
     assert orders["T"].sum() == pytest.approx(table["T"].sum())
     assert shown.headline["R_max"].value == table["R"].max()
     keys = declared_types(LatticeSpectrumKeys)
-    assert set(keys) - {"amplitudes", "finite"} == {*shown.data, *shown.tables}  # A beam has those two.
+    # A beam has the first two, and only a visible spectrum has colours.
+    assert set(keys) - {"amplitudes", "finite", "colors"} == {*shown.data, *shown.tables}
     for name, entries in {**shown.tables, "spectrum_convergence": shown.data["spectrum_convergence"]}.items():
         assert list(entries) == list(declared_types(SpectrumTable if name == "spectrum" else keys[name]))
     assert list(shown.data["resonances"][0]) == list(declared_types(FilmResonanceRecord))
