@@ -43,7 +43,7 @@ This page is generated. To measure again, put MPB on the path (Debian's `mpb`), 
 Python that has Meep (conda-forge's `pymeep`), and run:
 
 ```text
-python3 bootstrap.py pip install autograd grcwa legume-gme tmm-faster
+python3 bootstrap.py pip install "autograd<1.9" grcwa legume-gme tmm-faster
 python3 bootstrap.py python -m benchmarks
 ```
 """
