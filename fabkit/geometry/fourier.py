@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import j1
 
 from fabkit.core.arrays import Complexes, Floats, Ints
@@ -75,7 +76,7 @@ def coefficients(medium: Medium, max_orders: MaxOrders) -> tuple[Complexes, Comp
     if len(medium.cell.epsilons) > 2:
         return epsilon, _power_table(medium, max_orders, -1.0)
     low, high = medium.cell.epsilons[0], medium.cell.epsilons[-1]
-    inverse = -epsilon / (low * high)  # With two materials, 1/ε = (low + high − ε) / (low · high).
+    inverse = epsilon * (-1 / (low * high))  # With two materials, 1/ε = (low + high − ε) / (low · high).
     inverse[max_orders] += 1 / low + 1 / high
     return epsilon, inverse
 
@@ -95,7 +96,6 @@ def pixel_phases(pixels: int, max_order: int) -> Complexes:
 def _power_table(medium: Medium, max_orders: MaxOrders, power: float) -> Complexes:
     """Return the table of Fourier coefficients of ε raised to `power`."""
     cell = medium.cell
-    g_vectors = table_indices(max_orders) @ cell.reciprocal
     if cell.pixels is not None:
         first, second = map(pixel_phases, cell.pixels.shape, max_orders)
         table = first @ cell.pixels**power @ second.T
@@ -104,24 +104,34 @@ def _power_table(medium: Medium, max_orders: MaxOrders, power: float) -> Complex
         contrasts = [ring.epsilon**power - background for ring in medium.rings]
         table = _polygon_table(medium.rings, contrasts, max_orders)
         for ellipse in medium.ellipses:
-            contrast = ellipse.epsilon**power - background
-            table += contrast / cell.area * _ellipse_transform(ellipse, g_vectors)
+            table += _ellipse_table(ellipse, ellipse.epsilon**power - background, cell, max_orders)
         table[max_orders] += background
     if medium.origin.any():
-        table *= np.exp(2j * np.pi * (g_vectors @ medium.origin))
+        table *= _translation(cell, -medium.origin, max_orders)
     return table
 
 
-def _ellipse_transform(ellipse: EllipticRegion, g_vectors: Floats) -> Complexes:
-    """Return the integral of exp(−2πi G·r) over an ellipse, for each of `g_vectors` (..., 2).
+def _ellipse_table(ellipse: EllipticRegion, contrast: float, cell: Cell, max_orders: MaxOrders) -> Complexes:
+    """Return the table of the function that is `contrast` inside an ellipse, and 0 outside it.
 
-    For an ellipse at the origin this is π r1 r2 · 2 J1(x)/x, where x = 2π|G| with the components of G along
-    the ellipse's axes multiplied by its radii.
+    The transform of an ellipse at the origin is π r1 r2 · 2 J1(x)/x, where x = 2π|G| with the components of G
+    along the ellipse's axes multiplied by its radii.
     """
-    scaled = g_vectors @ (rotation_matrix(ellipse.rotation) * ellipse.radii)
-    x = np.maximum(2 * np.pi * np.hypot(scaled[..., 0], scaled[..., 1]), 1e-30)
-    centred = 2 * np.pi * ellipse.radii[0] * ellipse.radii[1] * j1(x) / x
-    return centred * np.exp(-2j * np.pi * (g_vectors @ ellipse.center)) if any(ellipse.center) else centred
+    first, second = 2 * np.pi * cell.reciprocal @ (rotation_matrix(ellipse.rotation) * ellipse.radii)
+    is_even = first @ second == 0  # Then x is even in both orders, and one quadrant of the table suffices.
+    m1, m2 = (np.arange(0 if is_even else -order, order + 1) for order in max_orders)
+    components = (m1[:, None] * one + m2 * other for one, other in zip(first, second, strict=True))
+    x = np.sqrt(sum(component**2 for component in components) + 1e-60)
+    table = 2 * np.pi * ellipse.radii[0] * ellipse.radii[1] * contrast / cell.area * j1(x) / x
+    if is_even:
+        table = np.pad(table, [(order, 0) for order in max_orders], mode="reflect")
+    return table * _translation(cell, ellipse.center, max_orders) if any(ellipse.center) else table
+
+
+def _translation(cell: Cell, shift: ArrayLike, max_orders: MaxOrders) -> Complexes:
+    """Return exp(−2πi G·`shift`), the factor by which a translation multiplies a table."""
+    phases = zip(cell.reciprocal @ np.asarray(shift), max_orders, strict=True)
+    return np.outer(*(np.exp(-2j * np.pi * phase * np.arange(-order, order + 1)) for phase, order in phases))
 
 
 def _polygon_table(rings: tuple[Ring, ...], contrasts: list[float], max_orders: MaxOrders) -> Complexes:

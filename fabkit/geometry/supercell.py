@@ -52,9 +52,11 @@ def supercell_coefficients(
     tables[:, orders[0]] = np.array(coefficients(bare, (1, orders[1])))[:, 1]
     tables *= structure_factor([np.zeros(2)])
     for medium, placements in terms:
-        form_factor = _form_factor(medium, orders)
+        form_factors = _form_factors(medium, orders)
         for (x_sign, y_sign), positions in placements.items():
-            tables += form_factor[:, ::x_sign, ::y_sign] * structure_factor(positions)
+            phases = structure_factor(positions)
+            for table, form_factor in zip(tables, form_factors, strict=True):
+                table += form_factor[::x_sign, ::y_sign] * phases
     return tables[0], tables[1]
 
 
@@ -72,14 +74,16 @@ def hole_coefficients(
     The hole is fabricated as if it had no neighbours.
     """
     environment = Environment(((0.0, y, scale),), None, None if motif.is_beam else motif.host_epsilon)
-    return _form_factor(_contribution(motif, environment, fabrication, wall_offset, np.diag(lengths)), orders)
+    medium = _contribution(motif, environment, fabrication, wall_offset, np.diag(lengths))
+    return np.array(_form_factors(medium, orders))
 
 
-def _form_factor(medium: Medium, orders: MaxOrders) -> Complexes:
+def _form_factors(medium: Medium, orders: MaxOrders) -> tuple[Complexes, Complexes]:
     """Return the tables of ε and 1/ε of a medium, less those of its background."""
-    tables = np.array(coefficients(medium, orders))
-    tables[:, orders[0], orders[1]] -= medium.cell.background, 1 / medium.cell.background
-    return tables
+    epsilon, inverse = coefficients(medium, orders)
+    epsilon[orders] -= medium.cell.background
+    inverse[orders] -= 1 / medium.cell.background
+    return epsilon, inverse
 
 
 @lru_cache(maxsize=16)
