@@ -26,7 +26,8 @@ def example(name):
         ("in 3D | MPB | {} times", r"MPB in 3D"),
         ("| grcwa | {} times", r"grcwa, "),
         ("| Meep | {} times", r"Meep 1"),
-        ("for one k-point | {} times", r"legume, one k-point"),
+        ("for one k-point | {} times", r"fabkit, `max_modes = 1`"),
+        ("with autograd | {} times", r"fabkit, 5 free numbers"),
     ],
 )
 def test_the_readmes_speeds_are_the_benchmarks(job, measured):
