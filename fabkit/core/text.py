@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 from charset_normalizer import CharsetMatch, from_bytes
 
@@ -69,6 +70,11 @@ def excerpt(text: str, length: int = 60) -> str:
     """Return the start of a user's text, at most `length` characters, quoted on one line for a message."""
     line = " ".join(text[: 8 * length].split())
     return repr(line if len(line) <= length else f"{line[: length - 1]}…")
+
+
+def abridged_list(names: Sequence[str], limit: int) -> str:
+    """Return the first `limit` names, separated by commas, followed by the number of any others."""
+    return ", ".join(names[:limit]) + f" and {len(names) - limit:,} more" * (len(names) > limit)
 
 
 def printable(text: str) -> str:

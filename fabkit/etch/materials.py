@@ -5,7 +5,7 @@ is the calibrated process together with the cell's area and the current source. 
 mirror, a microcavity or a rugate filter that is given by a few numbers. Current densities are in mA/cm².
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +20,16 @@ from fabkit.films.layers import expand_layers, total_thickness_nm
 from fabkit.films.stack import reference_wavelength_nm
 from fabkit.materials.indices import constant_index, index_of
 from fabkit.spec.base import unchecked_copy
-from fabkit.spec.layers import CurrentRugate, Entry, Group, Layer, Rugate, leaf_entries, process_keys
+from fabkit.spec.layers import (
+    CurrentRugate,
+    Entry,
+    Group,
+    Layer,
+    Rugate,
+    leaf_entries,
+    map_leaf_entries,
+    process_keys,
+)
 from fabkit.spec.material import Anodized, Constant, Dense, Material, Porous, value_of
 from fabkit.spec.stack import StackSpec
 
@@ -70,7 +79,7 @@ def resolve_materials(spec: StackSpec) -> ResolvedStack:
     host = bench.process.host or _common_host(leaves, bench)
     for _ in range(_DEPTH_PASSES if bench.process.drift else 1):
         resolver = _Resolver(bench, host, depth_nm)
-        layers = resolver.entries(spec.layers, "layers")
+        layers = map_leaf_entries(resolver.resolve, spec.layers)
         depth_nm = total_thickness_nm(tuple(item for item in expand_layers(layers) if item.coherent))
     return ResolvedStack(
         unchecked_copy(spec, layers=layers), frozenset(resolver.held), frozenset(resolver.timed)
@@ -125,16 +134,11 @@ class _Resolver:
     held: set[str] = field(default_factory=set)
     timed: set[str] = field(default_factory=set)
 
-    def entries(self, entries: Sequence[Entry], parent: str) -> tuple[Entry, ...]:
-        """Return the converted entries of the list at the path `parent`."""
-        return tuple(self._entry(entry, f"{parent}.{number}") for number, entry in enumerate(entries))
-
-    def _entry(self, entry: Entry, path: str) -> Entry:
+    def resolve(self, path: str, entry: Entry) -> Entry:
         """Return one entry with materials in place of its current densities and its omitted keys."""
-        if isinstance(entry, Group):
-            return unchecked_copy(entry, layers=self.entries(entry.layers, f"{path}.layers"))
         if isinstance(entry, CurrentRugate):
             return self._periodic_current(entry, path)
+        assert not isinstance(entry, Group)
         given: dict[str, Any] = dict(entry)
         if "cavity" in given and given["cavity"] is None:
             given["cavity"] = given[given["top"]]

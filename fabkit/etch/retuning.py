@@ -82,13 +82,15 @@ def retune(
     planned thickness of each layer, or None if that recipe breaks a limit. The best of the trials is kept.
     A section whose relative detuning is below `threshold` keeps a factor of 1.
     """
-    gauges = [_detuning_gauge(media, section) for section in sections]
+    detuning_functions = [_detuning_function(media, section) for section in sections]
     factors, trials = np.ones(len(sections)), list[tuple[Floats, Floats]]()
     while len(trials) < _MAX_PASSES and (etched := etch(factors)):
         film, depth_nm = etched[0].blurred, boundaries(etched[1])
         depth_nm *= film.thickness_nm.sum() / depth_nm[-1]
         pieces = (_cut(film, depth_nm[one.layers.start], depth_nm[one.layers.stop]) for one in sections)
-        detuning = np.array([gauge(piece) for gauge, piece in zip(gauges, pieces, strict=True)])
+        detuning = np.array(
+            [detuning_of(piece) for detuning_of, piece in zip(detuning_functions, pieces, strict=True)]
+        )
         trials.append((factors, detuning))
         is_retuned = abs(trials[0][1]) > threshold
         if (abs(detuning[is_retuned]) < _CONVERGED).all():
@@ -127,7 +129,7 @@ def _cut(film: GradedFilm, top_nm: float, bottom_nm: float) -> GradedFilm:
     return replace(film, index=film.index[thickness_nm > 0], thickness_nm=thickness_nm[thickness_nm > 0])
 
 
-def _detuning_gauge(media: FilmSpec, section: TunedSection) -> Callable[[GradedFilm], float]:
+def _detuning_function(media: FilmSpec, section: TunedSection) -> Callable[[GradedFilm], float]:
     """Return the function that gives ln(λ_etched/λ_sharp) for an etched section, at normal incidence.
 
     λ is the resonance nearest to the design wavelength, or the mean of those that are about equally near, as

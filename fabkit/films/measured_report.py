@@ -81,17 +81,15 @@ def present_band_pairs(pairs: Sequence[BandPair], print_single: bool) -> Present
         )
         for number, pair in enumerate(first if len(first) <= _MAX_HEADLINE_BANDS else [], 1)
     }
-    forms = "d", ".1f", ".1f", "+.1f", "g", "+.1f"
-    rows = [
-        [
-            "" if value is None else format(value, form)
-            for value, form in zip(one.values(), forms, strict=True)
-        ]
-        for one in records
-    ]
-    grid = Grid(
-        ["Spectrum", "Measured (nm)", "Simulated (nm)", "Shift (nm)", "Target (nm)", "Error (nm)"], rows
-    )
+    columns = {
+        "measurement": ("Spectrum", "d"),
+        "measured_nm": ("Measured (nm)", ".1f"),
+        "simulated_nm": ("Simulated (nm)", ".1f"),
+        "shift_nm": ("Shift (nm)", "+.1f"),
+        "target_nm": ("Target (nm)", "g"),
+        "error_nm": ("Error (nm)", "+.1f"),
+    }
+    grid = Grid.of_records(records, columns)
     note = (
         "These are the centres of the bands. The shift is from the design's simulated spectrum, and the "
         "error is from the target line where the design has one."
@@ -128,13 +126,14 @@ def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
             f"{main.model.width_nm:.2g} nm wide and {main.model.depth:.2g} deep, but {cause}."
         )
         notices.append(Notice("resonance-not-seen", message))
-    header = ["Spectrum", "Measured (nm)", "Simulated (nm)", "Shift (nm)", "Measured Q", "Simulated Q"]
-    keys = ("measurement", "measured_nm", "simulated_nm", "shift_nm", "measured_Q", "simulated_Q")
-    digits = dict(zip(keys, ("d", ".6g", ".6g", "+.4g", ",.0f", ",.0f"), strict=True))
-    rows = [
-        ["" if entry[key] is None else format(entry[key], form) for key, form in digits.items()]
-        for entry in records[:MAX_LISTED_RESONANCES]
-    ]
+    columns = {
+        "measurement": ("Spectrum", "d"),
+        "measured_nm": ("Measured (nm)", ".6g"),
+        "simulated_nm": ("Simulated (nm)", ".6g"),
+        "shift_nm": ("Shift (nm)", "+.4g"),
+        "measured_Q": ("Measured Q", ",.0f"),
+        "simulated_Q": ("Simulated Q", ",.0f"),
+    }
     width_nm = main.model.width_nm
     headline = {
         "resonance_measured_nm": wavelength_readout(record["measured_nm"], "Resonance, measured", width_nm),
@@ -150,5 +149,5 @@ def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
         headline={key: readout for key, readout in headline.items() if readout.value is not None},
         outcome=outcome if main.measured else "",
         notices=notices,
-        sections=lambda: [Section("Resonances", [Grid(header, rows)])],
+        sections=lambda: [Section("Resonances", [Grid.of_records(records[:MAX_LISTED_RESONANCES], columns)])],
     )

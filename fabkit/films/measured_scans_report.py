@@ -72,15 +72,11 @@ def present_dip_pairs(pairs: Sequence[DipPair], label: str) -> Presentation:
         "measured_width_deg": ("Measured width (°)", ".3g"),
         "simulated_width_deg": (f"{label.capitalize()} width (°)", ".3g"),
     }
-    rows = [
-        ["" if entry[key] is None else format(entry[key], form) for key, (_, form) in columns.items()]
-        for entry in records[:MAX_LISTED_RESONANCES]
-    ]
     return Presentation(
         data={"dips": records, "dip_shift_deg": main.shift_deg},
         headline={key: readout for key, readout in headline.items() if readout.value is not None},
         outcome=f"The measured dip lies at {measured}, and the {label} one at {expected}."
         * bool(main.measured),
         notices=notices,
-        sections=lambda: [Section("Dips", [Grid([heading for heading, _ in columns.values()], rows)])],
+        sections=lambda: [Section("Dips", [Grid.of_records(records[:MAX_LISTED_RESONANCES], columns)])],
     )

@@ -1,8 +1,8 @@
 """The building blocks of a report. They are plain descriptions, which are drawn when the page is built."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from fabkit.core.arrays import Floats
 
@@ -64,6 +64,17 @@ class Grid:
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+
+    @classmethod
+    def of_records(
+        cls, records: Sequence[Mapping[str, Any]], columns: Mapping[str, tuple[str, str]]
+    ) -> "Grid":
+        """Return a row for each record. `columns` gives each key's heading and format; None is left blank."""
+        rows = [
+            ["" if record[key] is None else format(record[key], form) for key, (_, form) in columns.items()]
+            for record in records
+        ]
+        return cls([heading for heading, _ in columns.values()], rows)
 
 
 @dataclass(frozen=True)

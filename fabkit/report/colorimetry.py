@@ -69,7 +69,10 @@ def _quadrature(wavelength_nm: Floats) -> tuple[Floats, Floats, Bools]:
 
 def visible_coverage(wavelength_nm: Floats) -> float:
     """Return the fraction of white's X + Y + Z that lies among these ascending wavelengths, without gaps."""
-    _, weights, is_covered = _quadrature(wavelength_nm)
+    return _coverage(*_quadrature(wavelength_nm)[1:])
+
+
+def _coverage(weights: Floats, is_covered: Bools) -> float:
     return float(weights[:, is_covered].sum() / weights.sum())
 
 
@@ -80,9 +83,9 @@ def color_of(wavelength_nm: Floats, reflectance: Floats) -> Color | None:
     the colour: the largest from setting the missing R to 0 or 1 in the blue, the green and the red, and that
     from leaving out every second point, which reveals unresolved fringes.
     """
-    if (coverage := visible_coverage(wavelength_nm)) < MIN_COVERAGE or not np.isfinite(reflectance).all():
-        return None
     nodes, weights, is_covered = _quadrature(wavelength_nm)
+    if (coverage := _coverage(weights, is_covered)) < MIN_COVERAGE or not np.isfinite(reflectance).all():
+        return None
     values, white = np.interp(nodes, wavelength_nm, reflectance), weights.sum(axis=1)
     xyz = weights @ values
     lab = _lab(xyz / white)

@@ -160,6 +160,6 @@ def goal_of(optimize: Optimize) -> Goal:
     for one in constraints:
         if is_quality_factor(one.key) and one.bound <= 0:
             raise InputError(
-                f"optimize: {one.key} is always positive, so {one.bound:g} is no use as its target."
+                f"optimize: {one.key} is always positive, so {one.bound:g} cannot be its target."
             )
     return Goal(optimize.maximize or optimize.minimize, bool(optimize.maximize), constraints)

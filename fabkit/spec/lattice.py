@@ -283,7 +283,8 @@ class LatticeSpec(Spec):
     disorder: Disorder | None = None
     """Random errors in the holes of the first cavity, which give its distribution of Q and its yield."""
     numerical_aperture: Annotated[Number, Field(gt=0, le=5)] | None = None
-    """That of a lens above the first cavity. It adds the far field, and the fraction that is collected."""
+    """The numerical aperture of a lens above the first cavity. The result then includes the far field, and
+    the fraction of the radiated power that this lens collects."""
     mask: Mask | None = None
     """The lithography mask to write."""
     optimize: Optimize | None = None

@@ -5,12 +5,12 @@ from the *ambient*, the medium of incidence, down to the substrate. An optical t
 the refractive index times the physical thickness. A `Tunable` is a number that a fit may vary.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from fabkit.spec.base import Count, Flag, Fraction, Many, Positive, SpecModel, implied_field
+from fabkit.spec.base import Count, Flag, Fraction, Many, Positive, SpecModel, implied_field, unchecked_copy
 from fabkit.spec.material import MAX_THICKNESS_NM, Anodized, Dense, Material, Tunable, within
 from fabkit.spec.process import CurrentDensity, Seconds
 
@@ -193,6 +193,18 @@ def leaf_entries(entries: Sequence[Entry], parent: str = "layers") -> Iterator[t
             yield from leaf_entries(entry.layers, f"{parent}.{number}.layers")
         else:
             yield f"{parent}.{number}", entry
+
+
+def map_leaf_entries(
+    convert: Callable[[str, Entry], Entry], entries: Sequence[Entry], parent: str = "layers"
+) -> tuple[Entry, ...]:
+    """Return the entries, with each of the `leaf_entries` replaced by `convert(path, entry)`."""
+    return tuple(
+        unchecked_copy(entry, layers=map_leaf_entries(convert, entry.layers, f"{parent}.{number}.layers"))
+        if isinstance(entry, Group)
+        else convert(f"{parent}.{number}", entry)
+        for number, entry in enumerate(entries)
+    )
 
 
 def process_keys(entry: Entry) -> list[str]:

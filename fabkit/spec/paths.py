@@ -15,7 +15,7 @@ from fabkit.core.errors import InputError, suggest
 
 
 class FreeMarker:
-    """Marks the model of a free number, which is defined above this module, as `spec.material.Free`."""
+    """A base class of `spec.material.Free`, by which this module recognises it without a circular import."""
 
 
 def free_numbers(node: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:

@@ -74,8 +74,9 @@ class Drift(SpecModel):
     index_shift: Annotated[Number, Field(ge=-2, le=2)] = 0.0
     """The index there less that at the top, for a calibration by index."""
     current_dependence: Annotated[Number, Field(ge=-8, le=8)] | None = None
-    """By what fraction the drifts grow from the calibration's first row to its last, linearly in porosity or
-    index. The values above then hold midway: with 1, the drifts run from 0.5 to 1.5 times them."""
+    """How much both drifts increase from the lowest calibrated current density to the highest, as a fraction
+    of the values above. Those values then apply at the middle of the calibrated porosities or indices, and
+    the drifts vary linearly about it. A value of 1 makes them 0.5 and 1.5 times as large at the two ends."""
 
 
 class Pauses(SpecModel):

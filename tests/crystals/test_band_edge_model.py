@@ -105,7 +105,7 @@ def test_a_fixed_basis_and_effective_indices_are_left_to_finite_differences():
         {"slab": {"thickness_nm": 220, "method": "effective-index"}},
     )
     specs = [fabkit.LatticeSpec(**crystal | change) for change in changes]
-    assert [BandEdgeModel in analytic_models(spec, free_parameters(spec)) for spec in specs] == [
+    assert [BandEdgeModel in analytic_models(spec) for spec in specs] == [
         True,
         False,
         False,

@@ -19,6 +19,7 @@ from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_table
 from fabkit.core.tables.columns import ColumnReader
 from fabkit.core.tables.numbers import is_number
+from fabkit.core.text import abridged_list
 from fabkit.report.folder import owned_files
 from fabkit.spectra.readers.plain import is_axis_heading
 from fabkit.spectra.series.frames import (
@@ -263,7 +264,5 @@ def skipped_file_notices(paths: Sequence[Path]) -> list[Notice]:
     """Return one notice that names the skipped files, or none if there are none."""
     if not paths:
         return []
-    names = ", ".join(path.name for path in paths[:_MAX_NAMES_LISTED])
-    if len(paths) > _MAX_NAMES_LISTED:
-        names += f" and {len(paths) - _MAX_NAMES_LISTED:,} more"
+    names = abridged_list([path.name for path in paths], _MAX_NAMES_LISTED)
     return [Notice("files-passed-over", f"Passed over {names}, as no spectra of the sample.")]

@@ -49,12 +49,12 @@ def _prepared(spec: Design) -> tuple[Design, list[Parameter], Optimize, Goal]:
         raise InputError(
             "[optimize] and [[sweep]] cannot be combined. Optimise first, and then sweep its optimized.toml."
         )
-    is_lattice = isinstance(spec, LatticeSpec)
-    for key in ("slow_light_group_index", "min_width_nm", "min_space_nm"):
-        if getattr(settings, key) and not is_lattice:
-            raise InputError(f"optimize.{key} applies only to a lattice. Remove it.")
     if isinstance(spec, LatticeSpec):
         spec, settings = _lattice_settings(spec, settings)
+    else:
+        for key in ("slow_light_group_index", "min_width_nm", "min_space_nm"):
+            if getattr(settings, key):
+                raise InputError(f"optimize.{key} applies only to a lattice. Remove it.")
     goal = goal_of(settings)
     KINDS[spec.kind].stages().check(spec)
     with error_context("optimize"):

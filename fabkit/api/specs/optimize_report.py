@@ -13,6 +13,7 @@ import numpy as np
 from fabkit.api.specs.optimize import OptimizedDesign
 from fabkit.core.columns import Columns
 from fabkit.core.errors import Notice
+from fabkit.core.text import abridged_list
 from fabkit.report.blocks import Block, Chart, Grid, Section, Series
 from fabkit.report.folder import copy_names
 from fabkit.report.presentation import Presentation
@@ -187,7 +188,8 @@ def _bound_notices(design: OptimizedDesign) -> Iterator[Notice]:
         if abs(value - bound) < _ON_BOUND * (one.high - one.low)
     ]
     if names:
-        yield Notice("design-on-bound", f"The best design has {_listed(names)}. Wider bounds may improve it.")
+        listed = abridged_list(names, _MAX_NAMED)
+        yield Notice("design-on-bound", f"The best design has {listed}. Wider bounds may improve it.")
 
 
 def _idle_notices(design: OptimizedDesign) -> Iterator[Notice]:
@@ -199,15 +201,10 @@ def _idle_notices(design: OptimizedDesign) -> Iterator[Notice]:
         if change < _ON_BOUND * (one.high - one.low) / 10 and one.low < one.start < one.high
     ]
     if idle and len(idle) < len(changes):
+        listed = abridged_list(idle, _MAX_NAMED)
         yield Notice(
-            "free-number-idle", f"The goal has no slope with respect to {_listed(idle)}, which did not move."
+            "free-number-idle", f"The goal has zero gradient with respect to {listed}, which did not move."
         )
-
-
-def _listed(names: list[str]) -> str:
-    """Return the first few names, and the number of the others."""
-    others = len(names) - _MAX_NAMED
-    return ", ".join(names[:_MAX_NAMED]) + f" and {others} more" * (others > 0)
 
 
 def _status(trial: Trial) -> str:
@@ -245,9 +242,7 @@ def _history_chart(design: OptimizedDesign, key: str, name: str) -> Chart:
         )
     ]
     series += [Series("Rejected steps", numbers[rejected], values[rejected], "points")] * bool(rejected.any())
-    return Chart(
-        name, f"The course of {key}, as the optimiser's model gave it.", "Designs tried", label, series
-    )
+    return Chart(name, f"The history of {key} in the optimiser's model.", "Designs tried", label, series)
 
 
 def _section(design: OptimizedDesign, parameters: list[dict[str, Any]]) -> Section:

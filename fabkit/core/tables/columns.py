@@ -9,6 +9,7 @@ from fabkit.core.arrays import Floats, decimal_resolution
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables.schema import Entry, Schema
 from fabkit.core.tables.table import Table
+from fabkit.core.text import abridged_list
 
 
 @dataclass
@@ -27,7 +28,7 @@ class ColumnReader:
         """Return the table's notices, the reader's, and a warning that names up to 20 unused columns."""
         table, columns = self.table, enumerate(self.table.columns)
         unused = [table.title(index) for index, one in columns if index not in self.used and one.has_numbers]
-        names = ", ".join(unused[:20]) + f" and {len(unused) - 20:,} more" * (len(unused) > 20)
+        names = abridged_list(unused, 20)
         which = f"Column {names} is" if len(unused) == 1 else f"Columns {names} are"
         warnings = [Notice("column-unused", f"{table.name}: {which} not used.")] if unused else []
         return list(dict.fromkeys([*table.notices, *self.notices, *warnings]))

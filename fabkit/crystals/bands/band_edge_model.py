@@ -36,6 +36,10 @@ from fabkit.spec.lattice import GapKind, LatticeSpec
 
 _KINDS: dict[str, GapKind] = {"te": "TE", "tm": "TM", "complete": "complete"}
 """The kind of gap to which each prefix of the summary's keys refers."""
+GAP_KEYS = tuple(
+    f"{kind}_{name}" for kind in _KINDS for name in ("gap", "lower", "upper", "width", "from_nm", "to_nm")
+)
+"""The keys of the summary that describe band gaps."""
 _COUPLING_KEYS = ("kappa_per_mm", "group_index")
 _DISPERSION_STEP = 0.1
 """The step in ln ω by which the materials are moved along their dispersion curves, to first order. It changes
@@ -57,11 +61,7 @@ class BandEdgeModel:
     keys: Sequence[str]
 
     KEYS: ClassVar = (
-        *(
-            f"{kind}_{name}"
-            for kind in _KINDS
-            for name in ("gap", "lower", "upper", "width", "from_nm", "to_nm")
-        ),
+        *GAP_KEYS,
         "stop_band_center_nm",
         "stop_band_width_nm",
         *_COUPLING_KEYS,

@@ -66,15 +66,15 @@ def present_slow_light(
     if not (is_asked and bands):
         return Presentation(headline=headline)
     finding = _describe(slow, period_nm) if slow else "It has no slow-light band at that group index."
-    return Presentation(headline=headline, finding=finding, notices=list(_notices(slow, bands)))
+    return Presentation(headline=headline, finding=finding, notices=list(_notices(slow, bands[0], overlaps)))
 
 
-def _notices(slow: SlowLightBand | None, bands: Sequence[GuidedBand]) -> Iterator[Notice]:
-    """Warn if the first of `bands` has no slow-light range, or one that is multimode or uncertain."""
+def _notices(slow: SlowLightBand | None, band: GuidedBand, overlaps: Sequence[str]) -> Iterator[Notice]:
+    """Warn if the band has no slow-light range, or one that is multimode or uncertain."""
     if slow is None:
-        yield Notice("no-slow-light", describe_missing_band(bands[0]))
+        yield Notice("no-slow-light", describe_missing_band(band))
         return
-    if overlaps := _overlapping_modes(slow, bands):
+    if overlaps:
         yield Notice("slow-light-multimode", _describe_overlaps(overlaps))
     if not slow.product_error < _MAX_PRODUCT_ERROR * slow.product:
         cause = (

@@ -128,9 +128,14 @@ class CavityModel:
         return first_cavity_index(self.spec)
 
     @cached_property
+    def _start(self) -> LatticeSpec:
+        """The design at the starting values of the parameters."""
+        return with_values(self.spec, self.parameters, [one.start for one in self.parameters])
+
+    @cached_property
     def _motions(self) -> list[list[HoleMotion] | None]:
         """How each parameter moves the holes, or None for one that changes anything else."""
-        start = with_values(self.spec, self.parameters, [one.start for one in self.parameters])
+        start = self._start
         model = DefectModel(
             start, start.defects[self._index], "TE", given_period_nm(start), self._wavelength_nm
         )
@@ -139,9 +144,7 @@ class CavityModel:
     @cached_property
     def _wavelength_nm(self) -> float:
         """The wavelength at which the materials are evaluated."""
-        return material_wavelength_nm(
-            with_values(self.spec, self.parameters, [one.start for one in self.parameters])
-        )
+        return material_wavelength_nm(self._start)
 
     def _model_of(self, design: LatticeSpec, like: DefectModel) -> DefectModel:
         return replace(

@@ -5,6 +5,7 @@ A *figure* is one number of the summary. In a pattern of keys, * stands for any 
 
 from collections.abc import Sequence
 
+from fabkit.crystals.bands.band_edge_model import GAP_KEYS
 from fabkit.crystals.bands.solve import requested_gap_kind
 from fabkit.crystals.measured.chip import with_drawn_periods
 from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
@@ -12,7 +13,6 @@ from fabkit.search.goal import matches_any
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import FINITE_KEYS, LatticeSpec
 
-_GAP_FIGURES = ("gap", "lower", "upper", "width", "from_nm", "to_nm")
 _SENSITIVITIES = "nm_per_edge_nm", "nm_per_thickness_nm"
 _CAVITY_FIGURES = (
     "wavelength_nm",
@@ -29,7 +29,7 @@ def summary_keys(spec: LatticeSpec) -> dict[str, Sequence[str]]:
     """Return the patterns of the keys that the summary may have, by the part of the spec that gives them."""
     parts: dict[str, Sequence[str]] = {"period": ("period_nm",)}
     if spec.asks_for_bands:
-        keys = [f"{kind}_{figure}" for kind in ("te", "tm", "complete") for figure in _GAP_FIGURES]
+        keys = list(GAP_KEYS)
         stop_band = (
             "stop_band_center_nm",
             "stop_band_width_nm",

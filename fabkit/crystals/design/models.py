@@ -37,10 +37,10 @@ _MAX_TUNING_STEPS = 5
 """The limit on Newton steps in the period. One or two are usually enough."""
 
 
-def analytic_models(spec: LatticeSpec, parameters: Sequence[Parameter]) -> list[Any]:
+def analytic_models(spec: LatticeSpec) -> list[Any]:
     """Return the classes of the analytic models that suit a spec with a period, in order of preference.
 
-    Each is a `GradientModel` that is built from `(spec, parameters)`, and has the figures in its `KEYS`.
+    Each is a `GradientModel`, and has the figures in its `KEYS`.
     """
     models: list[Any] = [BandEdgeModel] if BandEdgeModel.suits(spec) else []
     models += [WaveguideModel] if any(defect.is_waveguide for defect in spec.defects) else []
@@ -67,7 +67,7 @@ def lattice_model(
     period_nm = first_period_nm()
     mask = spec.mask and unchecked_copy(spec.mask, wavelength_nm=None)
     fixed = unchecked_copy(spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=mask)
-    if not any(set(keys) & set(model.KEYS) for model in analytic_models(fixed, parameters)):
+    if not any(set(keys) & set(model.KEYS) for model in analytic_models(fixed)):
         return _finite_differences(spec, parameters, keys, solver, mapper)
     if not spec.tune and all(map(_is_in_defect, parameters)):
         return _model_with_period(fixed, parameters, keys, solver, mapper)
@@ -101,7 +101,7 @@ def _model_with_period(
     if "period_nm" in keys:
         keys = [key for key in keys if key != "period_nm"]
         models.append(_GivenPeriod(given_period_nm(spec), parameters))
-    for model in analytic_models(spec, parameters):
+    for model in analytic_models(spec):
         if set(keys) & set(model.KEYS):
             models.append(
                 model(spec, parameters) if model is WaveguideModel else model(spec, parameters, keys)
@@ -182,7 +182,7 @@ class TunedModel:
                 f"No period near {self.period.start:.0f} nm keeps the design on {self.wavelength_nm:g} nm."
             )
         period_slopes = -slopes[:-1] / slopes[-1]
-        partials = {key: solved.gradients[key] for key in solved.gradients}
+        partials = solved.gradients
         figures = {key: solved.values[key] + one[-1] * correction_nm for key, one in partials.items()}
         gradients = {key: one[:-1] + one[-1] * period_slopes for key, one in partials.items()}
         inner_predict = solved.predict

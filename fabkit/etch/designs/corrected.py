@@ -5,7 +5,6 @@ its materials from the process follows by itself. Materials or index limits that
 corrected process no longer reaches, are moved into its range.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,7 +23,7 @@ from fabkit.films.stack import reference_wavelength_nm
 from fabkit.fitting.result import CORRECTED_SPEC_FILE
 from fabkit.materials.indices import index_of
 from fabkit.spec.base import unchecked_copy
-from fabkit.spec.layers import Entry, Group, Layer
+from fabkit.spec.layers import Entry, Layer, map_leaf_entries
 from fabkit.spec.material import Anodized, value_of
 from fabkit.spec.process import Process
 from fabkit.spec.reflector import ReflectorSpec
@@ -95,7 +94,7 @@ def _with_reachable_materials(spec: StackSpec) -> tuple[StackSpec, list[str]]:
     if levels[0] >= levels[1]:
         return spec, []
     clipper = _MaterialClipper(bench, *np.sort(bench.calibration.index_of(levels)).tolist())
-    return unchecked_copy(spec, layers=clipper.entries(spec.layers, "layers")), clipper.changed
+    return unchecked_copy(spec, layers=map_leaf_entries(clipper.clip, spec.layers)), clipper.changed
 
 
 @dataclass
@@ -107,14 +106,8 @@ class _MaterialClipper:
     index_max: float
     changed: list[str] = field(default_factory=list)
 
-    def entries(self, entries: Sequence[Entry], parent: str) -> tuple[Entry, ...]:
-        """Return the clipped entries of the list at the path `parent`."""
-        return tuple(self._entry(entry, f"{parent}.{number}") for number, entry in enumerate(entries))
-
-    def _entry(self, entry: Entry, path: str) -> Entry:
+    def clip(self, path: str, entry: Entry) -> Entry:
         """Return one entry with clipped materials. A single layer keeps its optical thickness."""
-        if isinstance(entry, Group):
-            return unchecked_copy(entry, layers=self.entries(entry.layers, f"{path}.layers"))
         if isinstance(entry, Layer) and not entry.coherent:
             return entry
         family, changes = self.bench.calibration.family, dict[str, Any]()

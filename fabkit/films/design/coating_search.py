@@ -91,11 +91,11 @@ def search_coating(
     total_weight = sum(target.weight for target in targets)
     meter = progress("Searching for the global minimum", limit, may_end_early=True)
     with meter as update, serially(), suppress(_BudgetSpentError):
-        _hop(residuals, best.point)
+        _basin_hopping(residuals, best.point)
     return np.asarray(low + best.point * (high - low))
 
 
-def _hop(residuals: Residuals, start: Floats) -> None:
+def _basin_hopping(residuals: Residuals, start: Floats) -> None:
     """Minimise from ever new points, until `residuals` raises an exception.
 
     Each point is the best of a small batch. Random points are biased towards the lower bounds, since thin

@@ -36,12 +36,12 @@ class DrivenSolver:
         The sources b are first projected so that they do not drive the modes, and each y is orthogonal to
         the modes under the mass matrix.
         """
-        residuals = _without(sources.astype(np.complex64), self._modes, self._duals)
+        residuals = _project_out(sources.astype(np.complex64), self._modes, self._duals)
         solutions, active = np.zeros_like(residuals), np.arange(len(sources))
         directions, previous, limits = np.zeros_like(residuals), np.ones(len(sources), np.complex64), None
         for _ in range(_MAX_STEPS):
             stop_if_abandoned()
-            steps = _without(self._precondition(residuals[active]), self._duals, self._modes)
+            steps = _project_out(self._precondition(residuals[active]), self._duals, self._modes)
             sizes = np.abs(flatten_fields(steps) * flatten_fields(residuals[active])).sum(axis=1)
             limits = tolerance * sizes if limits is None else limits
             products = _row_products(steps, residuals[active])
@@ -51,7 +51,7 @@ class DrivenSolver:
             if not len(active):
                 break
             applied = self.operator.stiffness(directions) + self._local(directions)
-            applied = _without(applied, self._modes, self._duals)
+            applied = _project_out(applied, self._modes, self._duals)
             lengths = (previous / _row_products(directions, applied))[:, None, None]
             solutions[active] += lengths * directions
             residuals[active] -= lengths * applied
@@ -68,6 +68,6 @@ def _row_products(left: Fields, right: Fields) -> Fields:
     return np.asarray(np.einsum("ij,ij->i", flatten_fields(left), flatten_fields(right)))
 
 
-def _without(fields: Fields, tests: Fields, vectors: Fields) -> Fields:
+def _project_out(fields: Fields, tests: Fields, vectors: Fields) -> Fields:
     """Return the fields less a combination of `vectors`, so that they are orthogonal to the dual `tests`."""
     return fields - combine_fields(_products(fields, tests), vectors) if len(tests) else fields

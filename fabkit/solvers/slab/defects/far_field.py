@@ -10,6 +10,7 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import RegularGridInterpolator
 
 from fabkit.core.arrays import Complexes, Floats
@@ -47,7 +48,7 @@ class FarField:
         check_aperture(numerical_aperture, self.index)
         theta = np.radians(self.theta_deg)
         rings = np.trapezoid(self.intensity, np.radians(self.phi_deg)) * np.sin(theta)
-        enclosed = np.append(0, np.cumsum((rings[1:] + rings[:-1]) / 2 * np.diff(theta)))
+        enclosed = cumulative_trapezoid(rings, theta, initial=0)
         return float(np.interp(np.arcsin(min(numerical_aperture / self.index, 1)), theta, enclosed))
 
 
@@ -87,14 +88,16 @@ def far_field(reference: ReferenceMode, is_below: bool = False) -> FarField:
         )
     losses = [sum(_surface_loss(mode, surface) for mode in modes) for surface in (0, -1)]
     leaks_along_film = modes[0].operator.absorber is not None
-    share = losses[side] / max(sum(losses), leaks_along_film * sum(float(mode.losses[0]) for mode in modes))
+    fraction = losses[side] / max(
+        sum(losses), leaks_along_film * sum(float(mode.losses[0]) for mode in modes)
+    )
 
     theta, phi = np.linspace(0, np.pi / 2, _POLAR_ANGLES), np.linspace(0, 2 * np.pi, _AZIMUTHS)
     directions = np.sin(theta)[:, None, None] * np.column_stack([np.cos(phi), np.sin(phi)])
     amplitude = RegularGridInterpolator((x, y), np.sqrt(samples))(2 * lengths * wavenumber * directions)
     # One more factor of k_z converts an area in q to a solid angle.
     pattern = FarField(np.degrees(theta), np.degrees(phi), (amplitude * np.cos(theta)[:, None]) ** 2, index)
-    return replace(pattern, intensity=pattern.intensity * share / pattern.fraction_within(index))
+    return replace(pattern, intensity=pattern.intensity * fraction / pattern.fraction_within(index))
 
 
 def _surface_amplitudes(mode: SupercellModes, side: int) -> Complexes:
